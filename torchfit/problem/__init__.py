@@ -1,0 +1,1 @@
+"""What is fitted: parameters, models, data and losses."""
