@@ -1,0 +1,227 @@
+"""Measurements: cleaned and checked once, at the door."""
+
+import cmath
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfit.notices import notify
+from torchfit.problem.arrays import X, first, flatten, subscript, to_tensor, to_x
+
+_RULES = ("sqrt", "relative", "inverse")
+
+
+class Data:
+    """One dataset, or with `Data.stack` many of one shape. It keeps its own copy of the numbers.
+
+    Args:
+        x: What the model receives: an array, or a tuple or dict of arrays.
+        y: The measurements, of any shape, real or complex.
+        sigma: Their standard deviations: a number, an array, or one of the rules `"sqrt"`,
+            `"relative"` (|y|) and `"inverse"` (1 / |y|).
+        covariance: In place of sigma, the covariance matrix of the flattened y.
+        mask: True for the points to use.
+        nan_policy: `"raise"`, or `"omit"` to leave out points whose x, y or sigma is NaN.
+        name: What messages and plots call this dataset.
+        dtype: The precision in which it is held and, by default, fitted.
+    """
+
+    x: X
+    y: Tensor
+    sigma: Tensor | None
+    covariance: Tensor | None
+    mask: Tensor | None
+    _stacked = False
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        sigma: Any = None,
+        *,
+        covariance: Any = None,
+        mask: Any = None,
+        nan_policy: str = "raise",
+        name: str | None = None,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
+        if nan_policy not in ("raise", "omit"):
+            raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}")
+        if sigma is not None and covariance is not None:
+            raise ValueError("give sigma or covariance, not both")
+        check_dtype(dtype)
+        self.name = name
+        self.y = to_tensor(y, self._label("y"), dtype)
+        if self.y.numel() == 0:
+            raise ValueError(f"{self._label('y')} is empty")
+        if self._stacked and self.y.ndim == 0:
+            raise ValueError("Data.stack needs a y whose first axis is the dataset")
+        leaves, form = flatten(to_x(x, dtype, self._label("x")))
+        self.x = form.build([leaf.to(self.y.device) for leaf in leaves])
+        self.mask = None if mask is None else self._read_mask(mask)
+        if np.ma.is_masked(y):
+            self._drop(torch.from_numpy(np.ma.getmaskarray(y).copy()))
+        omit = nan_policy == "omit"
+        self._screen(self.y, "y", omit)
+        for i, leaf in enumerate(flatten(self.x)[0]):
+            self._screen(leaf, form.label(i), omit)
+        self.sigma = None if sigma is None else self._read_sigma(sigma, dtype, omit)
+        self.covariance = self._whitener = None
+        if covariance is not None:
+            self.covariance = to_tensor(covariance, self._label("covariance"), dtype).to(
+                self.y.device
+            )
+            self._whitener = self._whiten(self.covariance)
+
+    @classmethod
+    def stack(cls, x: Any, y: Any, sigma: Any = None, **options: Any) -> "Data":
+        """Many datasets along y's first axis; the other arguments are those of `Data`.
+
+        An array of x belongs to each dataset if its shape begins with y's, else it is common.
+        """
+        data = cls.__new__(cls)
+        data._stacked = True
+        data.__init__(x, y, sigma, **options)  # type: ignore[misc]
+        return data
+
+    def __repr__(self) -> str:
+        name = "" if self.name is None else f"{self.name!r}, "
+        return f"Data{'.stack' * self._stacked}({name}y of shape {tuple(self.y.shape)})"
+
+    def _owns(self, leaf: Tensor) -> bool:
+        """Whether this array of x has a first axis of datasets."""
+        return self._stacked and leaf.shape[: self.y.ndim] == self.y.shape
+
+    def _label(self, argument: str) -> str:
+        return argument if self.name is None else f"dataset {self.name!r}: {argument}"
+
+    def _refuse(self, argument: str, values: Tensor, bad: Tensor, why: str) -> ValueError:
+        index = first(bad)
+        value = values.expand(bad.shape)[index].item()
+        if self._stacked and bad.shape[: self.y.ndim] == self.y.shape:
+            argument = f"dataset {index[0]}: {argument}"
+        return ValueError(f"{self._label(argument)}{subscript(index)} is {value}: {why}")
+
+    def _drop(self, points: Tensor) -> None:
+        keep = ~points.expand(self.y.shape)
+        self.mask = keep if self.mask is None else self.mask & keep
+
+    def _used(self, where: Tensor) -> Tensor:
+        return where if self.mask is None else where & self.mask
+
+    def _against_y(self, array: Tensor, argument: str) -> Tensor:
+        try:
+            return array.to(self.y.device).expand(self.y.shape)
+        except RuntimeError:
+            shapes = f"{tuple(array.shape)}, which does not fit y's {tuple(self.y.shape)}"
+            raise ValueError(f"{self._label(argument)} has shape {shapes}") from None
+
+    def _read_mask(self, mask: Any) -> Tensor:
+        mask = to_tensor(mask, self._label("mask"))
+        if mask.dtype != torch.bool and ((mask != 0) & (mask != 1)).any():
+            raise TypeError(f"{self._label('mask')} must be true or false for each point")
+        return self._against_y(mask.bool(), "mask")
+
+    def _screen(self, values: Tensor, argument: str, omit: bool) -> None:
+        """Refuse what is not finite at a point in use, or leave out the points with a NaN."""
+        values = values.detach()
+        if cmath.isfinite(values.sum().item()):
+            return
+        points = self._points_of(values.isnan())
+        if omit and points is not None:
+            self._drop(points)
+        bad = ~values.isfinite()
+        if points is not None and self.mask is not None:
+            spread = self._points_of(bad)
+            assert spread is not None
+            if not self._used(spread).any():
+                return
+            if bad.shape[: self.y.ndim] == self.y.shape:
+                bad = bad & self.mask[(..., *[None] * (bad.ndim - self.y.ndim))]
+        if bad.any():
+            droppable = points is not None and values[first(bad)].isnan()
+            way = "pass nan_policy='omit' or a mask" if droppable else "a mask can leave it out"
+            raise self._refuse(argument, values, bad, f"it must be finite; {way}")
+
+    def _points_of(self, flags: Tensor) -> Tensor | None:
+        """Flags on an array as flags on y's points, or None if the two do not line up."""
+        for shape in [self.y.shape, self.y.shape[1:]][: 1 + self._stacked]:
+            if flags.shape[: len(shape)] == shape:
+                return flags.reshape(*shape, -1).any(-1)
+            if shape and flags.shape[-len(shape) :] == shape:
+                return flags.reshape(-1, *shape).any(0)
+        shape = self.y.shape[self._stacked :]
+        if flags.ndim and flags.shape == shape[: flags.ndim]:
+            return flags[(..., *[None] * (len(shape) - flags.ndim))]
+        return None
+
+    def _read_sigma(self, given: Any, dtype: torch.dtype, omit: bool) -> Tensor:
+        if isinstance(given, str):
+            return self._apply_rule(given)
+        sigma = to_tensor(given, self._label("sigma"), dtype)
+        if sigma.is_complex():
+            raise TypeError(f"{self._label('sigma')} must be real: it serves both parts of y")
+        full = self._against_y(sigma, "sigma")
+        low, high = torch.aminmax(sigma.detach())
+        if not (low > 0 and high < torch.inf):
+            self._drop(full.isposinf() | full.isnan() if omit else full.isposinf())
+            bad = self._used(~(full > 0))
+            if bad.any():
+                raise self._refuse("sigma", full, bad, "it must be above zero")
+        return full
+
+    def _apply_rule(self, rule: str) -> Tensor:
+        if rule not in _RULES:
+            raise ValueError(f"sigma must be numbers or one of {_RULES}, not {rule!r}")
+        if rule == "sqrt":
+            if self.y.is_complex():
+                raise ValueError(f"{self._label('sigma')}='sqrt' needs a real y")
+            if (bad := self._used(self.y < 0)).any():
+                raise self._refuse("y", self.y, bad, "sigma='sqrt' needs y >= 0")
+        if (zero := self._used(self.y == 0)).any():
+            self._drop(zero)
+            hint = "; for counts, use loss='poisson' and no sigma" if rule == "sqrt" else ""
+            notify(
+                f"{self._label('sigma')}={rule!r} gives no weight to the {int(zero.sum())} "
+                f"point(s) where y is 0, first y{subscript(first(zero))}{hint}"
+            )
+        size = self.y.abs()
+        return size.sqrt() if rule == "sqrt" else size if rule == "relative" else 1 / size
+
+    def _whiten(self, covariance: Tensor) -> Tensor:
+        """The inverse Cholesky factor, `(datasets or 1, points, points)`, of the points in use."""
+        what = self._label("covariance")
+        count = len(self.y) if self._stacked else 1
+        size = self.y.numel() // count
+        if self.y.is_complex() or covariance.is_complex():
+            raise ValueError(f"{what} needs real numbers: stack the two parts of y instead")
+        if covariance.shape not in [(size, size), (count, size, size)][: 1 + self._stacked]:
+            raise ValueError(f"{what} has shape {tuple(covariance.shape)}, not {(size, size)}")
+        identity = torch.eye(size, dtype=covariance.dtype, device=covariance.device)
+        if self.mask is not None:
+            used = self.mask.reshape(count, size) if self._stacked else self.mask.reshape(size)
+            covariance = covariance.where(used[..., None] & used[..., None, :], identity)
+
+        def refuse(bad: Tensor, why: str) -> None:
+            if bad.any():
+                index = first(bad)
+                raise ValueError(f"{what}{subscript(index)} is {covariance[index].item()}: {why}")
+
+        refuse(~covariance.isfinite(), "it must be finite")
+        refuse((covariance <= 0) & identity.bool(), "not positive definite, a variance is <= 0")
+        sd = covariance.diagonal(0, -2, -1).sqrt()
+        scaled = covariance / sd[..., None] / sd[..., None, :]
+        refuse((scaled - scaled.mT).abs() > 1e-6, "the matrix is not symmetric there")
+        factor, info = torch.linalg.cholesky_ex((scaled + scaled.mT) / 2)
+        weak = factor.diagonal(0, -2, -1) ** 2 <= 4 * size * torch.finfo(sd.dtype).eps
+        weak |= torch.arange(1, size + 1, device=sd.device) == info[..., None]
+        refuse(weak.diag_embed(), "not positive definite, the points before it leave no variance")
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+        return (inverse / sd[..., None, :]).reshape(-1, size, size)
+
+
+def check_dtype(dtype: Any) -> None:
+    if dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")

@@ -1,0 +1,150 @@
+"""Parameters that carry their own settings, and models made from functions."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchfit.problem.arrays import to_tensor
+
+
+class Param(nn.Parameter):
+    """An `nn.Parameter` with all that a fit needs to know about it.
+
+    Args:
+        value: The start, of any shape. A linear parameter needs none.
+        local: One value per dataset, along the first axis. A scalar start is repeated.
+        fixed: Held at its value. Like the bounds and the prior, it broadcasts against the value.
+        lower: The lower bound.
+        upper: The upper bound.
+        prior: `(mean, sd)` of a Gaussian prior.
+        linear: The model is linear in it, so it is solved for exactly at every trial point.
+    """
+
+    local: bool
+    fixed: Any
+    lower: Any
+    upper: Any
+    prior: tuple[Any, Any] | None
+    linear: bool
+
+    def __new__(
+        cls,
+        value: Any = None,
+        *,
+        local: bool = False,
+        fixed: Any = False,
+        lower: Any = -math.inf,
+        upper: Any = math.inf,
+        prior: tuple[Any, Any] | None = None,
+        linear: bool = False,
+    ) -> "Param":
+        if value is None and not linear:
+            raise TypeError("Param needs a start value, unless it is linear=True")
+        param = Tensor._make_subclass(cls, _start(0.0 if value is None else value), True)
+        param.__dict__.update(
+            local=bool(local),
+            fixed=fixed,
+            lower=lower,
+            upper=upper,
+            prior=prior,
+            linear=bool(linear),
+        )
+        return param
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Param":
+        if id(self) not in memo:
+            settings = copy.deepcopy(self.__dict__, memo)
+            memo[id(self)] = _rebuild(self.data.clone(), self.requires_grad, settings)
+        return memo[id(self)]
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _rebuild, (self.data, self.requires_grad, self.__dict__)
+
+    def to(self, *args: Any, **kwargs: Any) -> Tensor:
+        """As `Tensor.to`, and the copy has the same settings."""
+        moved = super().to(*args, **kwargs)
+        if moved is not self:
+            moved = moved.as_subclass(Param)
+            moved.__dict__.update(self.__dict__)
+        return moved
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        value = self.item() if self.numel() == 1 and not self.is_meta else self.data
+        shown = [
+            f"{name}={getattr(self, name)!r}"
+            for name, default in (Param.__new__.__kwdefaults__ or {}).items()
+            if repr(getattr(self, name)) != repr(default)
+        ]
+        return f"Param({', '.join([repr(value), *shown])})"
+
+
+def _start(value: Any) -> Tensor:
+    if type(value) is float:
+        return torch.scalar_tensor(value, dtype=torch.float64)
+    keep = isinstance(value, Tensor) and value.is_floating_point()
+    start = to_tensor(value, "a parameter's value", value.dtype if keep else torch.float64)
+    if start.is_complex():
+        raise TypeError("a parameter is real: give the real and imaginary parts one each")
+    return start.detach()
+
+
+def _rebuild(data: Tensor, requires_grad: bool, settings: dict[str, Any]) -> Param:
+    param = Tensor._make_subclass(Param, data, requires_grad)
+    param.__dict__.update(settings)
+    return param
+
+
+class Model(nn.Module):
+    """The module `x -> function(x, **params)`. A bare number or array is `Param(value)`.
+
+    A parameter is reached as `model.tau` or, whatever its name, as `model["tau"]`.
+    """
+
+    def __init__(self, function: Callable[..., Any], /, **params: Any) -> None:
+        super().__init__()
+        if not callable(function):
+            raise TypeError(f"Model needs a function, not {type(function).__name__}")
+        if isinstance(function, nn.Module):
+            raise TypeError("an nn.Module is a model already: pass it to the fit as it is")
+        _check_signature(function, params)
+        self._function = function
+        # register_parameter would refuse names that a Module uses itself, such as "type".
+        self._parameters.update({name: _as_param(name, value) for name, value in params.items()})
+
+    def forward(self, x: Any) -> Any:
+        return self._function(x, **self._parameters)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._parameters[name]
+
+    def extra_repr(self) -> str:
+        name = getattr(self._function, "__name__", type(self._function).__name__)
+        return ", ".join([name, *(f"{key}={value!r}" for key, value in self._parameters.items())])
+
+
+def _as_param(name: str, value: Any) -> nn.Parameter:
+    if isinstance(value, Param) and not (value.is_leaf and value.requires_grad):
+        return _rebuild(value.data, value.requires_grad, value.__dict__)
+    if isinstance(value, nn.Parameter):
+        return value
+    try:
+        return Param(value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"parameter {name!r}: {error}") from None
+
+
+def _check_signature(function: Callable[..., Any], params: dict[str, Any]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(None, **params)
+    except TypeError as error:
+        name = getattr(function, "__name__", "the function")
+        raise TypeError(f"cannot call {name}(x, {', '.join(params)}): {error}") from None

@@ -1,0 +1,171 @@
+"""A model and its data, checked against each other."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchfit.problem.arrays import first, subscript
+from torchfit.problem.data import Data, check_dtype
+from torchfit.problem.function import Function, lock_of
+from torchfit.problem.groups import Group, make_groups
+from torchfit.problem.layout import Layout
+from torchfit.problem.losses import Loss
+
+Penalty = Callable[[dict[str, Tensor]], Tensor]
+
+
+class Problem:
+    """All that defines chi2.
+
+    Attributes:
+        batch: Every dataset is a fit of its own.
+        absolute: The data's errors are known, so the parameters' errors are not rescaled.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        data: Data | Sequence[Data],
+        *,
+        batch: bool = False,
+        loss: Loss | None = None,
+        penalty: Penalty | None = None,
+        dtype: torch.dtype | None = None,
+        device: Any = None,
+    ) -> None:
+        if not isinstance(model, nn.Module):
+            raise TypeError(
+                f"model must be an nn.Module, not {type(model).__name__}: "
+                "wrap a function as Model(function, **starts)"
+            )
+        if penalty is not None and not callable(penalty):
+            raise TypeError("penalty must be a function of the dict of parameters")
+        self.data = _as_list(data)
+        self.batch, self.loss, self.penalty = batch, loss or Loss(), penalty
+        self.dtype = dtype or _common_dtype(self.data)
+        check_dtype(self.dtype)
+        self.device = _common_device(self.data) if device is None else torch.device(device)
+        self.absolute = _has_errors(self.data, self.loss)
+        self.groups = make_groups(self.data, self.dtype, self.device)
+        self.datasets = sum(map(len, self.groups))
+        with lock_of(model):
+            self.layout = Layout(model, self.datasets, self.dtype, self.device)
+        if self.layout.size == 0:
+            raise ValueError("the model has no free parameter")
+        self.function = Function(model, self.layout)
+
+    @cached_property
+    def points(self) -> Tensor:
+        """`(datasets,)` the points in use."""
+        return self.per_dataset(Group.count)
+
+    @cached_property
+    def magnitude(self) -> Tensor:
+        """`(datasets,)` the sum of (y / sigma)^2, which sets the level of rounding."""
+
+        def measure(group: Group) -> Tensor:
+            if self.loss.name == "poisson":
+                return group.y.sum(1)
+            y = group.y
+            if group.whitener is not None:
+                y = y * group.whitener.square().sum(1).sqrt()
+            elif group.weight is not None and group.weight.shape[1] == 1:
+                return (torch.linalg.vector_norm(y, dim=1) * group.weight[:, 0]) ** 2
+            elif group.weight is not None:
+                y = y * group.weight
+            return torch.linalg.vector_norm(y, dim=1).square()
+
+        return self.per_dataset(measure).detach()
+
+    def per_dataset(self, measure: Callable[[Group], Tensor]) -> Tensor:
+        """`(datasets,)` from a figure of each group's members."""
+        parts = [measure(group).expand(len(group)) for group in self.groups]
+        if len(parts) == 1:
+            return parts[0]
+        order = torch.cat([group.datasets for group in self.groups])
+        return torch.cat(parts)[order.argsort()]
+
+    def locate(self, dataset: int) -> tuple[Group, int]:
+        """The group that holds a dataset, and its place there."""
+        if len(self.groups) == 1:
+            return self.groups[0], dataset
+        group = next(group for group in self.groups if (group.datasets == dataset).any())
+        return group, first(group.datasets == dataset)[0]
+
+    def label(self, dataset: int) -> str:
+        """What messages call a dataset."""
+        start = 0
+        for data in self.data:
+            start += len(data.y) if data._stacked else 1
+            if dataset < start:
+                return f"dataset {dataset}" + ("" if data.name is None else f" ({data.name!r})")
+        raise IndexError(f"there is no dataset {dataset}")
+
+    def store(self, params: dict[str, Tensor]) -> None:
+        """Leave values in the module. A batch's fit only those parameters that are local."""
+        module = self.function.module
+        moving = {entry.name for entry in self.layout.entries if entry.local or not self.batch}
+        with lock_of(module):
+            updates = [
+                (param, params[name].detach().to(param.device, param.dtype))
+                for name, param in module.named_parameters()
+                if name in moving
+            ]
+            for param, value in updates:
+                if param.shape == value.shape and not param.is_inference():
+                    param.detach().copy_(value)
+                else:
+                    param.data = value.clone()
+
+
+def _as_list(data: Any) -> list[Data]:
+    if isinstance(data, Data):
+        return [data]
+    if not isinstance(data, Sequence) or isinstance(data, str):
+        raise TypeError(f"data must be a Data or a list of them, not {type(data).__name__}")
+    if not data:
+        raise ValueError("data is an empty list")
+    for i, item in enumerate(data):
+        if not isinstance(item, Data):
+            raise TypeError(f"data[{i}] must be a Data, not {type(item).__name__}")
+    return list(data)
+
+
+def _common_dtype(datasets: list[Data]) -> torch.dtype:
+    single = all(data.y.dtype in (torch.float32, torch.complex64) for data in datasets)
+    return torch.float32 if single else torch.float64
+
+
+def _common_device(datasets: list[Data]) -> torch.device:
+    device = datasets[0].y.device
+    for i, data in enumerate(datasets):
+        if data.y.device != device:
+            raise ValueError(f"data[{i}] is on {data.y.device}, data[0] on {device}: pass device=")
+    return device
+
+
+def _has_errors(datasets: list[Data], loss: Loss) -> bool:
+    known = [data.sigma is not None or data.covariance is not None for data in datasets]
+    if any(known) and not all(known):
+        raise ValueError(
+            f"data[{known.index(True)}] has a sigma but data[{known.index(False)}] has none, "
+            "so their weights cannot be compared: give sigma for all or for none"
+        )
+    if loss.robust and any(data.covariance is not None for data in datasets):
+        raise ValueError(
+            f"loss={loss.name!r} judges each point alone, so it cannot be used with a covariance"
+        )
+    if loss.name != "poisson":
+        return known[0]
+    if known[0]:
+        raise ValueError("loss='poisson' takes the errors from the model: give no sigma")
+    for i, data in enumerate(datasets):
+        if data.y.is_complex():
+            raise ValueError(f"data[{i}]: loss='poisson' needs counts, but y is complex")
+        if (bad := data._used(data.y < 0)).any():
+            where = f"data[{i}]: {data._label('y')}{subscript(first(bad))}"
+            raise ValueError(f"{where} is negative, and loss='poisson' needs counts")
+    return True
