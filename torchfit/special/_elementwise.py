@@ -1,0 +1,68 @@
+"""The frame of an elementwise function: its arguments, its branches and its polynomials."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+Argument = Tensor | ArrayLike
+
+
+def widen(
+    function: str, *, allow_complex: bool = False, **arguments: Argument
+) -> tuple[list[Tensor], torch.dtype]:
+    """The arguments as double-precision tensors, and the dtype that the result should have.
+
+    Python numbers and integers take the precision of the other arguments, or float64.
+    """
+    device = next((a.device for a in arguments.values() if isinstance(a, Tensor)), None)
+    tensors, dtypes = [], []
+    for name, argument in arguments.items():
+        tensor = _as_tensor(argument, device, f"{function}: {name}")
+        if tensor.is_complex() and not allow_complex:
+            raise TypeError(f"{function}: {name} must be real, not complex")
+        if tensor.is_complex() or (tensor.is_floating_point() and not _is_number(argument)):
+            dtypes.append(tensor.dtype)
+        tensors.append(tensor.to(torch.complex128 if tensor.is_complex() else torch.float64))
+    return tensors, reduce(torch.promote_types, dtypes or [torch.float64])
+
+
+def _is_number(argument: Argument) -> bool:
+    return isinstance(argument, int | float)
+
+
+def _as_tensor(argument: Argument, device: torch.device | None, label: str) -> Tensor:
+    if isinstance(argument, Tensor):
+        return argument
+    if isinstance(argument, int | float):
+        return torch.full((), float(argument), dtype=torch.float64, device=device)
+    if isinstance(argument, list | tuple) and any(isinstance(a, Tensor) for a in argument):
+        # NumPy would copy the values and drop their derivatives.
+        raise TypeError(f"{label} is a sequence of tensors: join them with torch.stack")
+    array = np.asarray(argument)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{label} must be a tensor, an array or a number, not {argument!r:.40}")
+    wide = np.complex128 if array.dtype.kind == "c" else np.float64
+    return torch.as_tensor(array.astype(wide), device=device)
+
+
+def branch(
+    chosen: Tensor, formula: Callable[[Tensor], Tensor], x: Tensor, safe: float, otherwise: Tensor
+) -> Tensor:
+    """`formula(x)` where `chosen`, else `otherwise`.
+
+    Elsewhere the formula sees `safe`: reverse mode multiplies the derivative of a branch that was
+    not taken by zero, so that derivative must be finite.
+    """
+    return torch.where(chosen, formula(torch.where(chosen, x, safe)), otherwise)
+
+
+def polynomial(coefficients: Sequence[float], x: Tensor) -> Tensor:
+    """Horner's rule for two or more coefficients, the constant first."""
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        total = total * x + coefficient
+    return total
