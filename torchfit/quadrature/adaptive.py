@@ -1,0 +1,193 @@
+"""The adaptive engine: choose cells without derivatives, then differentiate their fixed sum.
+
+Every point has its own cells and its own stopping test. They lie in tensors (rows, *points) that
+are as long as the hardest point needs, and a mask says which rows are alive. A dead row always
+holds a cell that was sampled before, so it brings no NaN into a derivative.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfit.quadrature.axis import make_axis
+from torchfit.quadrature.cells import CHILDREN, divide, divisible, first_cells
+from torchfit.quadrature.integrand import Integrand, Trouble
+from torchfit.quadrature.rules import Rule
+from torchfit.quadrature.sums import CellSums, Estimates
+from torchfit.quadrature.transforms import anywhere, largest, no_tangents
+
+# In units of eps times the integral of |f|: the least error that can be asked for, and the level
+# below which an integral has cancelled to zero. The second allows for rounding inside f.
+_ROUNDING = 50
+_CANCELLED = 2000
+
+
+class Settings(NamedTuple):
+    rtol: float | None
+    atol: float
+    rule: Rule
+    max_intervals: int
+
+
+def adaptive_integral(integrand: Integrand, settings: Settings) -> tuple[Tensor, Tensor]:
+    """The integral and its error, both (*points)."""
+    if integrand.points == 0:
+        nothing = torch.zeros(integrand.shape, dtype=integrand.dtype, device=integrand.device)
+        return nothing, nothing.clone()
+    axes = [make_axis(limits) for limits in integrand.limits]
+    sums = CellSums(integrand, axes, settings.rule)
+
+    with torch.no_grad(), no_tangents():
+        subdivision = Subdivision(sums, settings)
+        while subdivision.refine():
+            pass
+        value, error, troubles = subdivision.verdict()
+
+    if integrand.differentiated:
+        cells, alive, underflows = subdivision.final_cells()
+        total = sums.total(cells, alive, underflows=underflows)
+        value = total * torch.ones_like(error).masked_fill(error.isnan(), math.nan)
+    integrand.report(troubles, subdivision.rows * sums.samples)
+    return value, error
+
+
+class Subdivision:
+    """Cells (axes, 3, rows, *points), their estimates (fields, rows, *points), and their totals."""
+
+    def __init__(self, sums: CellSums, settings: Settings) -> None:
+        self.sums, self.settings, self.integrand = sums, settings, sums.integrand
+        self.resolutions: list[Tensor] = []
+        self.out_of_memory = False
+        # Smaller integrals have no relative accuracy, and count as zero.
+        self.underflow = 1e3 * torch.finfo(self.integrand.dtype).tiny
+        cells, alive = first_cells(sums.axes)
+        self.rows = len(alive)
+        self.integrand.require(self.rows * sums.samples)
+        estimates = sums.estimate(cells)
+        shape = estimates.shape[1:]
+        self._update(cells.expand(-1, -1, *shape), estimates, alive.expand(shape))
+
+    def refine(self) -> bool:
+        """Divide the worst cells of every unfinished point. False once there are none."""
+        if not anywhere(self.error > self.tolerance):
+            return False
+        fields = Estimates(*self.estimates)
+        count = self.alive.sum(0)
+        free = self._divisible(fields)
+        # Once cells that cannot be divided spoil the tolerance, work on the others is wasted.
+        goal = torch.maximum(self.tolerance, 2 * fields.error.masked_fill(free, 0.0).sum(0))
+        wanted = free & (fields.error * (2 * count) > goal) & (self.error > goal)
+        room = (self.settings.max_intervals - count) // (CHILDREN - 1)
+        number = torch.minimum(wanted.sum(0), room).clamp_min(0)
+        most = largest(number)
+        if most == 0:
+            return False
+        rows = largest(count + number * (CHILDREN - 1))
+        if not self.integrand.affords(rows * self.sums.samples):
+            self.out_of_memory = True
+            return False
+
+        self._sort(torch.where(wanted, fields.error, self.alive.to(goal.dtype) - 2))
+        rank = torch.arange(self.rows, device=count.device).reshape(-1, *(1,) * count.ndim)
+        chosen = rank < number
+        children = self._children(chosen[:most])
+        self.rows = rows
+        self._update(
+            torch.cat([self.cells, children], 2),
+            torch.cat([self.estimates, self.sums.estimate(children)], 1),
+            torch.cat([self.alive & ~chosen, *[chosen[:most]] * CHILDREN]),
+        )
+        return True
+
+    def verdict(self) -> tuple[Tensor, Tensor, set[Trouble]]:
+        """The integral and its error, both NaN where either is not finite, and what went wrong."""
+        value = torch.complex(self.real, self.imag) if self.sums.is_complex else self.real
+        error = torch.maximum(self.error, self.magnitude * (_ROUNDING * self.integrand.eps))
+        troubles = {Trouble.BLANK} if self._inner_blank_matters() else set()
+        blank = self.magnitude <= self.underflow
+        if not anywhere(blank | ~((self.error <= self.tolerance) & (error < math.inf))):
+            return value.clone(), error, troubles
+
+        broken = ~(value.isfinite() & error.isfinite())
+        missed = (self.error > self.tolerance) & ~broken
+        full = self.alive.sum(0) + CHILDREN - 1 > self.settings.max_intervals
+        for axis in self.sums.axes:
+            blank = blank & (axis.weight != 0).any(0)
+        found = {
+            Trouble.NOT_FINITE: broken,
+            Trouble.BLANK: blank,
+            Trouble.INTERVALS: missed & full,
+            Trouble.MEMORY if self.out_of_memory else Trouble.SINGULAR: missed & ~full,
+        }
+        troubles |= {trouble for trouble, where in found.items() if anywhere(where)}
+        spoiler = torch.ones_like(error).masked_fill(broken, math.nan)
+        return value * spoiler, error * spoiler, troubles
+
+    def final_cells(self) -> tuple[Tensor, Tensor, bool]:
+        """As few rows as hold all cells, which of them are alive, and whether f underflows."""
+        fields = Estimates(*self.estimates)
+        tiny = math.sqrt(torch.finfo(fields.least.dtype).tiny)
+        # Inner integrals look after their own overflow.
+        underflows = self.integrand.inner_samples == 1 and anywhere(
+            self.alive & (fields.least < self.magnitude * tiny)
+        )
+        cells, alive = self.cells, self.alive
+        if len(alive) > self.rows or underflows:
+            order = alive.argsort(dim=0, descending=True, stable=True)[: self.rows]
+            cells = cells.gather(2, order.expand(*cells.shape[:2], *order.shape))
+            alive = alive.gather(0, order)
+        if underflows:
+            # A dead cell may hold nodes that overflow, so it becomes a copy of a live one.
+            cells = torch.where(alive, cells, cells[:, :, :1])
+        return cells, alive, underflows
+
+    def _update(self, cells: Tensor, estimates: Tensor, alive: Tensor) -> None:
+        self.cells, self.alive = cells, alive
+        self.estimates = torch.where(alive, estimates, 0.0)
+        self.real, self.imag, self.error, self.magnitude = self.estimates[:4].sum(1)
+
+        eps, rtol = self.integrand.eps, self.settings.rtol
+        if rtol is None:
+            rtol = 1e-10 if eps < 1e-15 else 1e-5
+        size = torch.hypot(self.real, self.imag)
+        zero = self.magnitude * (_CANCELLED * eps)
+        floor = torch.where(size < zero, zero, self.magnitude * (_ROUNDING * eps))
+        atol = max(self.settings.atol, self.underflow)
+        self.tolerance = torch.maximum(size * rtol, floor).clamp_min(atol)
+
+    def _sort(self, priority: Tensor) -> None:
+        """Order each point's rows by falling priority, and drop those that no point needs."""
+        order = priority.argsort(dim=0, descending=True, stable=True)[: self.rows]
+        self.cells = self.cells.gather(2, order.expand(*self.cells.shape[:2], *order.shape))
+        self.estimates = self.estimates.gather(1, order.expand(len(self.estimates), *order.shape))
+        self.alive = self.alive.gather(0, order)
+
+    def _divisible(self, fields: Estimates) -> Tensor:
+        """Whether each cell can be divided along its worst axis, as (rows, *points)."""
+        self.resolutions = self.resolutions or [axis.resolution() for axis in self.sums.axes]
+        free = [
+            divisible(side, resolution, self.sums.first_node)
+            for side, resolution in zip(self.cells, self.resolutions, strict=True)
+        ]
+        return free[0] if len(free) == 1 else torch.where(fields.worst_axis == 0, *free)
+
+    def _children(self, chosen: Tensor) -> Tensor:
+        """The parts of the first rows. Where a row is not chosen, they are copies of it."""
+        most, sides = len(chosen), []
+        for index, resolution in enumerate(self.resolutions):
+            side, cut = self.cells[index, :, :most], chosen
+            if len(self.resolutions) > 1:
+                cut = chosen & (Estimates(*self.estimates).worst_axis[:most] == index)
+            parts = divide(side, resolution, self.sums.first_node)
+            sides.append(torch.where(cut, parts, side[:, None]).flatten(1, 2))
+        return torch.stack(sides)
+
+    def _inner_blank_matters(self) -> bool:
+        """Whether an inner integral was blank other than in a tail that has faded away."""
+        if Trouble.BLANK not in self.integrand.inner_troubles:
+            return False
+        fields = Estimates(*self.estimates)
+        volume = (self.cells[:, 2] - self.cells[:, 1]).prod(0)
+        return anywhere((fields.least == 0) & (fields.magnitude > 1e-3 * volume * self.magnitude))
