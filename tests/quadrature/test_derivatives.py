@@ -240,3 +240,27 @@ def test_an_empty_range_where_the_integrand_is_not_defined():
     )
     close(value, [0, 12])
     close(slope, [0, 4])
+
+
+OVERFLOWS = {
+    "Debye": (lambda t: t**4 / (4 * torch.sinh(t / 2) ** 2), 4 * pi**4 / 15),
+    "Planck": (lambda t: t**3 / torch.expm1(t), pi**4 / 15),
+    "sech": (lambda t: torch.cosh(t) ** -2, 1),
+    "nested": (lambda t: integrate(torch.square, 0, t) / torch.expm1(t), pi**4 / 45),
+}
+
+
+@pytest.mark.parametrize("mode", [forward, lambda f: grad(lambda p: f(p).sum())])
+@pytest.mark.parametrize("name", OVERFLOWS)
+def test_an_overflow_in_a_tail_spoils_no_derivative(name, mode):
+    f, area = OVERFLOWS[name]
+    scale = torch.logspace(-1, 2, 10 if name == "nested" else 400, dtype=torch.float64)
+    found = mode(mode(lambda p: integrate(lambda t: f(p * t), 0, inf)))(scale)
+    close(found, 2 * area / scale**3, rtol=1e-7)
+
+
+def test_a_zero_amplitude_beside_a_faint_tail_has_a_derivative():
+    def area(a):
+        return integrate(lambda t: torch.exp(-t * t) + a * t, 0, 100)
+
+    close(grad(area)(tensor(0.0)), 5000)

@@ -183,6 +183,8 @@ def test_the_depth_is_limited():
 def test_the_memory_is_limited(monkeypatch):
     with pytest.raises(ValueError, match="memory limit"):
         integrate(bell, 0, torch.ones(2_000_000))
+    with pytest.raises(ValueError, match="memory limit"):
+        integrate(lambda t: integrate(bell, 0, t), 0, torch.ones(20_000))
     monkeypatch.setattr(integrand, "MAX_SAMPLES", 2000)
     with pytest.warns(IntegrationWarning, match="memory limit"):
         integrate(lambda t: (500 * t).cos(), 0, tensor([1] * 10))

@@ -15,7 +15,7 @@ from torchfit.quadrature.axis import make_axis
 from torchfit.quadrature.cells import CHILDREN, divide, divisible, first_cells
 from torchfit.quadrature.integrand import Integrand, Trouble
 from torchfit.quadrature.rules import Rule
-from torchfit.quadrature.sums import CellSums, Estimates
+from torchfit.quadrature.sums import CellSums, Estimates, negligible
 from torchfit.quadrature.transforms import anywhere, largest, no_tangents
 
 # In units of eps times the integral of |f|: the least error that can be asked for, and the level
@@ -28,7 +28,7 @@ class Settings(NamedTuple):
     rtol: float | None
     atol: float
     rule: Rule
-    max_intervals: int
+    max_intervals: int | None
 
 
 def adaptive_integral(integrand: Integrand, settings: Settings) -> tuple[Tensor, Tensor]:
@@ -46,8 +46,7 @@ def adaptive_integral(integrand: Integrand, settings: Settings) -> tuple[Tensor,
         value, error, troubles = subdivision.verdict()
 
     if integrand.differentiated:
-        cells, alive, underflows = subdivision.final_cells()
-        total = sums.total(cells, alive, underflows=underflows)
+        total = sums.total(*subdivision.final_cells())
         value = total * torch.ones_like(error).masked_fill(error.isnan(), math.nan)
     integrand.report(troubles, subdivision.rows * sums.samples)
     return value, error
@@ -58,6 +57,7 @@ class Subdivision:
 
     def __init__(self, sums: CellSums, settings: Settings) -> None:
         self.sums, self.settings, self.integrand = sums, settings, sums.integrand
+        self.max_intervals = settings.max_intervals or (100 if self.integrand.parent else 500)
         self.resolutions: list[Tensor] = []
         self.out_of_memory = False
         # Smaller integrals have no relative accuracy, and count as zero.
@@ -79,7 +79,7 @@ class Subdivision:
         # Once cells that cannot be divided spoil the tolerance, work on the others is wasted.
         goal = torch.maximum(self.tolerance, 2 * fields.error.masked_fill(free, 0.0).sum(0))
         wanted = free & (fields.error * (2 * count) > goal) & (self.error > goal)
-        room = (self.settings.max_intervals - count) // (CHILDREN - 1)
+        room = (self.max_intervals - count) // (CHILDREN - 1)
         number = torch.minimum(wanted.sum(0), room).clamp_min(0)
         most = largest(number)
         if most == 0:
@@ -90,8 +90,7 @@ class Subdivision:
             return False
 
         self._sort(torch.where(wanted, fields.error, self.alive.to(goal.dtype) - 2))
-        rank = torch.arange(self.rows, device=count.device).reshape(-1, *(1,) * count.ndim)
-        chosen = rank < number
+        chosen = self._rank(self.rows) < number
         children = self._children(chosen[:most])
         self.rows = rows
         self._update(
@@ -112,7 +111,7 @@ class Subdivision:
 
         broken = ~(value.isfinite() & error.isfinite())
         missed = (self.error > self.tolerance) & ~broken
-        full = self.alive.sum(0) + CHILDREN - 1 > self.settings.max_intervals
+        full = self.alive.sum(0) + CHILDREN - 1 > self.max_intervals
         for axis in self.sums.axes:
             blank = blank & (axis.weight != 0).any(0)
         found = {
@@ -125,23 +124,33 @@ class Subdivision:
         spoiler = torch.ones_like(error).masked_fill(broken, math.nan)
         return value * spoiler, error * spoiler, troubles
 
-    def final_cells(self) -> tuple[Tensor, Tensor, bool]:
-        """As few rows as hold all cells, which of them are alive, and whether f underflows."""
-        fields = Estimates(*self.estimates)
-        tiny = math.sqrt(torch.finfo(fields.least.dtype).tiny)
-        # Inner integrals look after their own overflow.
-        underflows = self.integrand.inner_samples == 1 and anywhere(
-            self.alive & (fields.least < self.magnitude * tiny)
-        )
+    def final_cells(self) -> tuple[Tensor, Tensor, int]:
+        """As few rows as hold all cells, which are alive, and how many leading rows may overflow.
+
+        Those rows begin with the cell that is farthest from underflow, as a refuge for nodes.
+        """
         cells, alive = self.cells, self.alive
-        if len(alive) > self.rows or underflows:
-            order = alive.argsort(dim=0, descending=True, stable=True)[: self.rows]
-            cells = cells.gather(2, order.expand(*cells.shape[:2], *order.shape))
-            alive = alive.gather(0, order)
-        if underflows:
-            # A dead cell may hold nodes that overflow, so it becomes a copy of a live one.
-            cells = torch.where(alive, cells, cells[:, :, :1])
-        return cells, alive, underflows
+        least = Estimates(*self.estimates).least
+        faint = alive & (least < self.magnitude * negligible(least.dtype))
+        count = largest(faint.sum(0))
+        if count == 0 and len(alive) == self.rows:
+            return cells, alive, 0
+
+        priority = alive.to(least.dtype)
+        if count:
+            refuge = torch.where(alive, least, -1.0).argmax(0, keepdim=True)
+            priority = priority + faint + 2 * (self._rank(len(alive)) == refuge)
+        order = priority.argsort(dim=0, descending=True, stable=True)[: self.rows]
+        cells = cells.gather(2, order.expand(*cells.shape[:2], *order.shape))
+        alive = alive.gather(0, order)
+        if count == 0:
+            return cells, alive, 0
+        # A dead cell may hold nodes that overflow, so it becomes a copy of the refuge.
+        return torch.where(alive, cells, cells[:, :, :1]), alive, min(count + 1, self.rows)
+
+    def _rank(self, rows: int) -> Tensor:
+        rank = torch.arange(rows, device=self.integrand.device)
+        return rank.reshape(-1, *(1,) * len(self.integrand.shape))
 
     def _update(self, cells: Tensor, estimates: Tensor, alive: Tensor) -> None:
         self.cells, self.alive = cells, alive

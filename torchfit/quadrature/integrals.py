@@ -26,7 +26,7 @@ def integrate(
     atol: float = 0.0,
     rule: int = 15,
     breakpoints: Sequence[Limit] = (),
-    max_intervals: int = 500,
+    max_intervals: int | None = None,
     return_error: bool = False,
 ) -> Any:
     """The integral of f from lower to upper, by adaptive Gauss-Kronrod quadrature.
@@ -44,7 +44,8 @@ def integrate(
         rule: Nodes in a subinterval: 15, 21, 31, 41, 51 or 61.
         breakpoints: A list of places where f has a peak, kink, jump or singularity. Each is a
             number or a tensor. Those outside the range are ignored.
-        max_intervals: No point is refined beyond this many subintervals.
+        max_intervals: No point is refined beyond this many subintervals. The default is 500,
+            or 100 inside another integral.
         return_error: Also return the estimated absolute error, which has no derivatives.
 
     Returns:
@@ -64,7 +65,7 @@ def integrate2d(
     rtol: float | None = None,
     atol: float = 0.0,
     rule: int = 15,
-    max_intervals: int = 500,
+    max_intervals: int | None = None,
     return_error: bool = False,
 ) -> Any:
     """The integral of f(x, y) over a rectangle, by an adaptive product of Gauss-Kronrod rules.
@@ -78,11 +79,12 @@ def integrate2d(
     return (value, error) if return_error else value
 
 
-def _settings(rtol: float | None, atol: float, rule: int, max_intervals: int) -> Settings:
+def _settings(rtol: float | None, atol: float, rule: int, max_intervals: int | None) -> Settings:
     if rtol is not None:
         check_tolerance("rtol", rtol)
     check_tolerance("atol", atol)
-    check_integer("max_intervals", max_intervals, 4)
+    if max_intervals is not None:
+        check_integer("max_intervals", max_intervals, 4)
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, not {rule!r}")
     return Settings(rtol, atol, gauss_kronrod(int(rule)), max_intervals)

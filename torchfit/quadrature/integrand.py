@@ -24,8 +24,8 @@ class Trouble(Enum):
         "integrand is singular inside the range, put a breakpoint there"
     )
     BLANK = (
-        "has an integrand that was zero at every sample. If it has a narrow peak, put a "
-        "breakpoint there or narrow the range"
+        "has an integrand that was zero at every sample, or close to underflow. If it has a "
+        "narrow peak, put a breakpoint there or narrow the range"
     )
     SINGULAR = (
         "missed its tolerance: it diverges, or has a singularity or a slow tail that floating "
@@ -59,6 +59,8 @@ class Integrand:
         self.depth: int = self.parent.depth + 1 if self.parent else 1
         if self.depth > MAX_DEPTH:
             raise ValueError(f"integrals nest at most {MAX_DEPTH} deep")
+        # An enclosing integral calls this one chunk by chunk, but its graph keeps all the chunks.
+        self.load: int = self.parent.load if self.parent else 0
         self.inner_samples = 1  # the cost of one sample, if the function holds integrals
         self.inner_troubles: set[Trouble] = set()
 
@@ -67,6 +69,7 @@ class Integrand:
         self.inner_samples, self.inner_troubles = 1, set()
         self.shape = probe.shape
         self.points = total_size(probe)
+        self.copies = max(self.points, self.load)
         self.dtype, self.device = probe.dtype.to_real(), probe.device
         self.differentiated = may_be_differentiated(probe)
         self.eps = torch.finfo(self.dtype).eps
@@ -92,12 +95,14 @@ class Integrand:
 
     def affords(self, samples: int) -> bool:
         """Whether so many samples for every point stay within the memory limit."""
-        return samples * self.points * self.inner_samples <= MAX_SAMPLES
+        return samples * self.copies * self.inner_samples <= MAX_SAMPLES
 
     def require(self, samples: int) -> None:
-        if not self.affords(samples):
+        """Refuse if even the first samples exceed the memory limit."""
+        self.load = self.copies * samples
+        if self.load > MAX_SAMPLES:
             raise ValueError(
-                f"{self.points} integrals of {samples} samples each exceed the memory limit of "
+                f"{self.copies} integrals of {samples} samples each exceed the memory limit of "
                 f"{MAX_SAMPLES} samples: evaluate fewer points at once"
             )
 

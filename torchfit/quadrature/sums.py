@@ -1,6 +1,5 @@
 """A Gauss-Kronrod rule applied to given cells: their estimates, and the differentiable sum."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,13 +49,17 @@ class CellSums:
             return self._estimate(cells)
         return torch.cat([self._estimate(part) for part in cells.split(chunk, 2)], 1)
 
-    def total(self, cells: Tensor, alive: Tensor, *, underflows: bool) -> Tensor:
-        """The sum (*points) over the cells that are alive, with all its derivatives."""
+    def total(self, cells: Tensor, alive: Tensor, faint: int) -> Tensor:
+        """The sum (*points) over the cells that are alive, with all its derivatives.
+
+        Only in the first `faint` rows may f vanish through an overflow.
+        """
+        terms = [self._terms(cells[:, :, :faint], alive[:faint], faint=True)] if faint else []
         chunk = self._chunk()
-        if cells.shape[2] <= chunk:
-            return self._terms(cells, alive, underflows).sum(0)
-        parts = zip(cells.split(chunk, 2), alive.split(chunk), strict=True)
-        return torch.cat([self._terms(*part, underflows) for part in parts]).sum(0)
+        for start in range(faint, len(alive), chunk):
+            rows = slice(start, start + chunk)
+            terms.append(self._terms(cells[:, :, rows], alive[rows], faint=False))
+        return (torch.cat(terms) if len(terms) > 1 else terms[0]).sum(0)
 
     def _chunk(self) -> int:
         """How many cells to sample at once, so that the samples stay in the cache."""
@@ -64,9 +67,9 @@ class CellSums:
         inner = min(self.integrand.inner_samples, self.size)
         return max(1, _CHUNK_SAMPLES // (self.samples * self.integrand.points * inner))
 
-    def _terms(self, cells: Tensor, alive: Tensor, underflows: bool) -> Tensor:
+    def _terms(self, cells: Tensor, alive: Tensor, *, faint: bool) -> Tensor:
         coordinates, stretch, volume = self._place(cells, edges=False)
-        if underflows:
+        if faint:
             coordinates, stretch = self._avoid_overflow(coordinates, stretch)
         weights = single = self.weights.reshape(self.nodes.shape)
         for _ in self.axes[1:]:
@@ -179,21 +182,27 @@ class CellSums:
                 return coordinates, stretch
             moduli = values.detach().abs()
             peak, where = moduli.flatten(0, last).max(0, keepdim=True)
-            negligible = moduli <= peak * math.sqrt(torch.finfo(moduli.dtype).tiny)
-            lost = negligible & (peak > 0) & ~slopes.isfinite()
+            lost = (moduli <= peak * negligible(moduli.dtype)) & (peak > 0) & ~slopes.isfinite()
             safe = [t.expand(moduli.shape).flatten(0, last).gather(0, where) for t in plain]
         moved = [torch.where(lost, place, t) for place, t in zip(safe, coordinates, strict=True)]
         return moved, torch.where(lost, 0.0, stretch)
 
     def _slopes(self, coordinates: list[Tensor]) -> tuple[Tensor, Tensor]:
         """Samples, and their derivatives along some direction of the coordinates."""
+        # A huge tangent overflows early, and so finds where higher derivatives would.
+        tangents = [t * negligible(t.dtype) ** -2 for t in coordinates]
         try:
-            values, slopes, *_ = torch.func.jvp(self._sample, (coordinates,), (coordinates,))
+            values, slopes, *_ = torch.func.jvp(self._sample, (coordinates,), (tangents,))
             return values, slopes
         except RuntimeError:  # f lacks forward mode, or dual numbers occupy it
             shape = coordinates[0].shape[: len(self.axes) + 1] + self.integrand.shape
             values, pull, *_ = torch.func.vjp(self._sample, [t.expand(shape) for t in coordinates])
             return values, torch.stack(pull(torch.ones_like(values))[0]).sum(0)
+
+
+def negligible(dtype: torch.dtype) -> float:
+    """The fraction of the peak below which f may have passed through an overflow."""
+    return torch.finfo(dtype).tiny ** (1 / 3)
 
 
 def _apply(weights: Tensor, samples: Tensor) -> Tensor:
