@@ -77,8 +77,9 @@ class Subdivision:
         count = self.alive.sum(0)
         free = self._divisible(fields)
         # Once cells that cannot be divided spoil the tolerance, work on the others is wasted.
-        goal = torch.maximum(self.tolerance, 2 * fields.error.masked_fill(free, 0.0).sum(0))
-        wanted = free & (fields.error * (2 * count) > goal) & (self.error > goal)
+        stuck = fields.error.masked_fill(free, 0.0).sum(0)
+        goal = torch.maximum(self.tolerance, 2 * stuck)
+        wanted = free & (fields.error > 0.9 * (goal - stuck) / count) & (self.error > goal)
         room = (self.max_intervals - count) // (CHILDREN - 1)
         number = torch.minimum(wanted.sum(0), room).clamp_min(0)
         most = largest(number)
@@ -180,7 +181,7 @@ class Subdivision:
             divisible(side, resolution, self.sums.first_node)
             for side, resolution in zip(self.cells, self.resolutions, strict=True)
         ]
-        return free[0] if len(free) == 1 else torch.where(fields.worst_axis == 0, *free)
+        return free[0] if len(free) == 1 else torch.where(fields.worst_axis == 0, free[0], free[1])
 
     def _children(self, chosen: Tensor) -> Tensor:
         """The parts of the first rows. Where a row is not chosen, they are copies of it."""

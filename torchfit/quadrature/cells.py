@@ -18,8 +18,9 @@ CHILDREN = 3
 def first_cells(axes: list[Axis]) -> tuple[Tensor, Tensor]:
     """The cells to start from, and which of them count, as (cells, *points)."""
     like = axes[0].span
-    # The cut halves a piece in t. Rectangles start whole, as their samples are so many more.
-    parts = [(0.0, 0.7), (0.7, 1.0)] if len(axes) == 1 else [(0.0, 1.0)]
+    # The cut is off the middle, so that no node is a round number, where f may be 0 / 0.
+    # Rectangles start whole, as their samples are so many more.
+    parts = [(0.0, 0.51), (0.51, 1.0)] if len(axes) == 1 else [(0.0, 1.0)]
     sides = [[(piece, *part) for piece in range(len(axis.span)) for part in parts] for axis in axes]
     cells = torch.tensor(list(itertools.product(*sides)), dtype=like.dtype, device=like.device)
     cells = cells.permute(1, 2, 0).reshape(len(axes), 3, -1, *(1,) * (like.ndim - 1))

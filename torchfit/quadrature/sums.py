@@ -11,7 +11,7 @@ from torchfit.quadrature.integrand import Integrand
 from torchfit.quadrature.rules import Rule
 from torchfit.quadrature.transforms import no_tangents
 
-_CHUNK_SAMPLES = 2**18
+_CHUNK_SAMPLES = 2**19
 _NOISE = 200  # in units of eps
 
 
