@@ -1,5 +1,56 @@
 """Nonlinear least-squares fitting for PyTorch."""
 
-from torchfit.notices import ConvergenceWarning, DerivativeWarning, FitWarning, IntegrationWarning
+from importlib import import_module
+from typing import Any
 
-__all__ = ["ConvergenceWarning", "DerivativeWarning", "FitWarning", "IntegrationWarning"]
+from torchfit.fitting import fit, fit_batch, least_squares
+from torchfit.notices import ConvergenceWarning, DerivativeWarning, FitWarning, IntegrationWarning
+from torchfit.problem.data import Data
+from torchfit.problem.params import Model, Param
+from torchfit.problem.reading import read_data
+from torchfit.quadrature import integrate, integrate2d, integrate_nd
+from torchfit.results.result import Result
+from torchfit.solver.monitor import Iteration
+from torchfit.solver.settings import Solver
+from torchfit.solver.status import Status
+
+# These are imported on first use, to keep `import torchfit` quick.
+_SUBMODULES = ("distributed", "lightning", "models", "optim", "special")
+_HOMES = {
+    "Posterior": "sampling",
+    "anneal": "sampling",
+    "curve_fit": "compat",
+    "load": "storage",
+    "plot_model": "plotting",
+    "sample": "sampling",
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "Data",
+    "DerivativeWarning",
+    "FitWarning",
+    "IntegrationWarning",
+    "Iteration",
+    "Model",
+    "Param",
+    "Result",
+    "Solver",
+    "Status",
+    "fit",
+    "fit_batch",
+    "integrate",
+    "integrate2d",
+    "integrate_nd",
+    "least_squares",
+    "read_data",
+    *_HOMES,
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"torchfit.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"torchfit.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'torchfit' has no attribute {name!r}")

@@ -13,6 +13,7 @@ from torchfit.problem.function import Function, lock_of
 from torchfit.problem.groups import Group, make_groups
 from torchfit.problem.layout import Layout
 from torchfit.problem.losses import Loss
+from torchfit.problem.naming import Naming
 
 Penalty = Callable[[dict[str, Tensor]], Tensor]
 
@@ -23,6 +24,7 @@ class Problem:
     Attributes:
         batch: Every dataset is a fit of its own.
         absolute: The data's errors are known, so the parameters' errors are not rescaled.
+        size: The real numbers in y, used or not.
     """
 
     def __init__(
@@ -51,11 +53,13 @@ class Problem:
         self.absolute = _has_errors(self.data, self.loss)
         self.groups = make_groups(self.data, self.dtype, self.device)
         self.datasets = sum(map(len, self.groups))
+        self.size = sum(group.y.numel() for group in self.groups)
         with lock_of(model):
             self.layout = Layout(model, self.datasets, self.dtype, self.device)
         if self.layout.size == 0:
             raise ValueError("the model has no free parameter")
         self.function = Function(model, self.layout)
+        self.naming = Naming.of(self.layout, batch)
 
     @cached_property
     def points(self) -> Tensor:

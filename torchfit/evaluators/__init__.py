@@ -1,0 +1,1 @@
+"""Ways to turn parameters into the Gram blocks that the solver works on."""

@@ -1,0 +1,80 @@
+"""Derivatives from `torch.func`."""
+
+import threading
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchfit.evaluators.blocks import Block
+
+# torch counts the levels of forward mode in a global, so one thread at a time may use it.
+FORWARD_MODE = threading.RLock()
+
+
+class Slopes(Protocol):
+    """`(members, points)` values and `(members, points, size)` derivatives of a block."""
+
+    def __call__(self, block: Block, free: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+class Curvature(Protocol):
+    """`(members, points)` second derivatives along a direction, given the values and slopes."""
+
+    def __call__(
+        self, block: Block, free: Tensor, direction: Tensor, values: Tensor, slopes: Tensor
+    ) -> Tensor: ...
+
+
+def _with_values(model: Callable[..., Tensor]) -> Callable[..., tuple[Tensor, Tensor]]:
+    def both(*arguments: object) -> tuple[Tensor, Tensor]:
+        values = model(*arguments)
+        return values, values
+
+    return both
+
+
+def per_point(block: Block, free: Tensor) -> tuple[Tensor, Tensor]:
+    """Reverse mode on one row of points at a time: right only if the rows are independent."""
+    axes = block.group.row_axes()
+    assert axes is not None
+    row = Block(block.problem, block.group.rows(slice(0, 1)), block.looped)
+    differentiate = torch.func.jacrev(_with_values(row.model), has_aux=True)
+
+    def member(free: Tensor, rest: Tensor, x: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        # Each row keeps an axis of length 1, so that the model indexes it as it does the whole.
+        x = tuple(a if i is None else a.unsqueeze(i + 1) for a, i in zip(x, axes, strict=True))
+        slopes, values = torch.func.vmap(differentiate, (None, None, axes))(free, rest, x)
+        return values.flatten(), slopes.flatten(0, 1)
+
+    return block.each(member, free)
+
+
+def reverse(block: Block, free: Tensor) -> tuple[Tensor, Tensor]:
+    """Reverse mode on the whole dataset: right for any model, but quadratic in the points."""
+    differentiate = torch.func.jacrev(_with_values(block.model), has_aux=True, chunk_size=256)
+    slopes, values = block.each(differentiate, free)
+    return values, slopes
+
+
+def forward(block: Block, free: Tensor) -> tuple[Tensor, Tensor]:
+    """Forward mode: right for any model, and linear in the parameters."""
+    with FORWARD_MODE:
+        slopes, values = block.each(
+            torch.func.jacfwd(_with_values(block.model), has_aux=True), free
+        )
+    return values, slopes
+
+
+def curvature(
+    block: Block, free: Tensor, direction: Tensor, values: Tensor, slopes: Tensor
+) -> Tensor:
+    def member(free: Tensor, rest: Tensor, x: tuple[Tensor, ...], direction: Tensor) -> Tensor:
+        def slope(at: Tensor) -> Tensor:
+            return torch.func.jvp(lambda p: block.model(p, rest, x), (at,), (direction,))[1]
+
+        return torch.func.jvp(slope, (free,), (direction,))[1]
+
+    with FORWARD_MODE:
+        return block.each(member, free.contiguous(), direction.contiguous())

@@ -1,0 +1,2 @@
+class Unfusable(Exception):
+    """Why a model cannot be compiled."""

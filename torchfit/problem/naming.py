@@ -1,0 +1,122 @@
+"""The solver's vector of unknowns, and the way back to the user's names."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfit.problem.arrays import subscript, to_tensor
+from torchfit.problem.layout import Layout
+
+
+@dataclass(frozen=True)
+class Naming:
+    """Where each scalar of each parameter lies in a vector `(size, fits)`.
+
+    A global fit is one fit: its vector holds the shared scalars, then the first local scalar of
+    every dataset, then the second. In a batch a column is a member.
+
+    Attributes:
+        order: All the parameters' names, as the model declares them.
+        positions: By name, an index for each scalar of one fit. From `size` on it points to `rest`.
+        movable: `(size,)` which entries are free in at least one fit.
+        rest: `(rows, fits or 1)` the fixed scalars of parameters that are local or partly free.
+        constants: The shared parameters that are fixed as a whole.
+        local: The names whose first axis, within one fit, is the dataset.
+    """
+
+    order: list[str]
+    positions: dict[str, np.ndarray]
+    movable: np.ndarray
+    rest: Tensor
+    constants: dict[str, Tensor]
+    local: list[str]
+    batch: bool
+
+    @classmethod
+    def of(cls, layout: Layout, batch: bool) -> "Naming":
+        shared, count = layout.shared, 1 if batch else layout.datasets
+        positions = {}
+        for entry in layout.entries:
+            rows = entry.rows
+            if count > 1:
+                rows = np.where(rows < shared, rows, shared + (rows - shared) * count)
+            if entry.local and not batch:
+                rows = rows + np.arange(count).reshape(-1, *[1] * rows.ndim)
+            positions[entry.name] = rows
+        rest, movable = layout.rest, np.asarray(layout.free.any(1))
+        if count > 1:
+            rest = rest.expand(-1, count).reshape(-1, 1)
+            movable = np.concatenate([movable[:shared], layout.free[shared:].ravel()])
+        constants = {name: layout.constants[name] for name in layout.order if name not in positions}
+        local = [entry.name for entry in layout.entries if entry.local and not batch]
+        return cls(layout.order, positions, movable, rest, constants, local, batch)
+
+    @property
+    def size(self) -> int:
+        return len(self.movable)
+
+    def values(self, vector: Tensor, rest: Tensor | None = None) -> dict[str, Tensor]:
+        """All the parameters from `(size, fits)`. Only a batch keeps the fits, as a first axis."""
+        return self._named(vector, self.rest if rest is None else rest, self.constants)
+
+    def figures(self, vector: Tensor) -> dict[str, Tensor]:
+        """As `values`, for errors, steps or flags: what is fixed gets a zero."""
+        zeros = {name: vector.new_zeros(value.shape) for name, value in self.constants.items()}
+        return self._named(vector, vector.new_zeros(len(self.rest), 1), zeros)
+
+    def _named(self, vector: Tensor, rest: Tensor, constants: dict[str, Tensor]) -> dict[str, Any]:
+        fits = vector.shape[1]
+        table = torch.cat([vector, rest.expand(-1, fits)])
+        table = table if self.batch else table[:, 0]
+        named = {}
+        for name in self.order:
+            if name in constants:
+                value = constants[name].clone()
+                named[name] = value.expand(fits, *value.shape) if self.batch else value
+                continue
+            where = self.positions[name]
+            value = table[torch.from_numpy(where) if where.ndim else int(where)]
+            named[name] = value.movedim(-1, 0) if self.batch else value
+        return named
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """The positions of the free scalars, in the order of `names`."""
+        every = np.concatenate([where.ravel() for where in self.positions.values()])
+        every = every[every < self.size]
+        return every[self.movable[every]]
+
+    @cached_property
+    def names(self) -> list[str]:
+        free = set(self.free.tolist())
+        return [
+            name + subscript(index)
+            for name, where in self.positions.items()
+            for index, position in np.ndenumerate(where)
+            if position in free
+        ]
+
+    def listing(self, flags: Tensor, most: int = 6) -> str:
+        """The names of the flagged scalars among `(size,)`, as text."""
+        chosen = np.flatnonzero(flags.cpu().numpy()[self.free])
+        more = f" and {len(chosen) - most} more" if len(chosen) > most else ""
+        return ", ".join(self.names[i] for i in chosen[:most]) + more
+
+    def vector(self, given: Any, default: float, what: str, like: Tensor) -> Tensor:
+        """`(size, 1)` from a number, an array in the order of `names`, or a dict by name."""
+        vector = np.full(self.size + len(self.rest), default)
+        for name, value in given.items() if isinstance(given, dict) else [(None, given)]:
+            if name is not None and name not in self.positions:
+                raise ValueError(f"{what} names {name!r}, which is not a free parameter")
+            where = self.free if name is None else self.positions[name]
+            array = to_tensor(value, what, torch.float64).detach().cpu().numpy()
+            try:
+                vector[where] = np.broadcast_to(array, where.shape)
+            except ValueError:
+                part = what if name is None else f"{what}[{name!r}]"
+                raise ValueError(f"{part} has shape {array.shape}, not {where.shape}") from None
+        return torch.from_numpy(vector[: self.size, None]).to(like)

@@ -1,0 +1,1 @@
+"""What a fit returns: values, errors, curves and the report."""

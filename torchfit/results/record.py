@@ -1,0 +1,65 @@
+"""A result's numbers, apart from the model and the data that gave them."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfit.problem.naming import Naming
+from torchfit.results.covariance import Covariance
+from torchfit.solver.status import Status, describe
+
+
+@dataclass(frozen=True)
+class Record:
+    """Vectors are `(size, fits)` and figures `(fits,)`; a global fit is one fit.
+
+    Attributes:
+        matrix: J'J with priors and penalty, `(size, size, fits)` or a block for each dataset.
+        scale: The diagonal of D'D.
+        chi2: The whole of it; `prior_chi2` and `penalty_chi2` are its parts from those.
+        figure: What the stop measured.
+        blamed: The parameters that a failure is put down to.
+        limits: The setting behind each stop, by the lower-case name of its status.
+        weighted: The data came with errors.
+        scaled: The covariance is scaled by the scatter of the residuals.
+        evaluator: Which one ran, and why.
+        notices: The warnings that the fit gave, other than about its own status.
+    """
+
+    naming: Naming
+    free: Tensor
+    at_bound: Tensor
+    matrix: Tensor
+    scale: Tensor
+    covariance: Covariance
+    chi2: Tensor
+    prior_chi2: Tensor
+    penalty_chi2: Tensor
+    points: Tensor
+    dof: Tensor
+    iterations: Tensor
+    evaluations: Tensor
+    status: Tensor
+    figure: Tensor
+    blamed: Tensor
+    limits: dict[str, float]
+    datasets: int
+    loss: str
+    loss_scale: float
+    weighted: bool
+    scaled: bool
+    evaluator: str
+    notices: list[str]
+
+    @property
+    def redchi(self) -> Tensor:
+        return (self.chi2 / self.dof).where(self.dof > 0, torch.nan)
+
+    def message(self, fit: int) -> str:
+        status = Status(int(self.status[fit]))
+        flags = self.covariance.undetermined if status == Status.SINGULAR else self.blamed
+        names = self.naming.listing(flags[:, fit])
+        limit = self.limits.get(status.name.lower(), math.nan)
+        return describe(status, float(self.figure[fit]), limit, names)

@@ -1,0 +1,272 @@
+"""The result of a fit."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfit.problem.function import Function
+from torchfit.results import intervals
+from torchfit.results.curves import Curves, check_size, predict
+from torchfit.results.record import Record
+from torchfit.results.report import report
+from torchfit.solver.monitor import History
+from torchfit.solver.status import Status
+
+
+class Result:
+    """The best parameters, their errors, and how the fit went.
+
+    For `fit_batch`, every field but `names` gains a first axis of members, and a figure such as
+    `chi2` becomes a tensor. Large fields are computed when they are first read.
+
+    Attributes:
+        params: By name, all the parameters, fixed ones included.
+        history: An `Iteration` for the start and for each accepted step. A large batch has none.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        history: History,
+        curves: Curves | None = None,
+        function: Function | None = None,
+    ) -> None:
+        self._record, self._curves = record, curves
+        self._function = function if curves is None else curves.problem.function
+        self._sign = 1
+        self.params = record.naming.values(record.free)
+        self.history = history
+
+    @cached_property
+    def stderr(self) -> dict[str, Tensor]:
+        """By name: 0 if fixed, infinite if undetermined, NaN if there is no scatter to scale by."""
+        return self._record.naming.figures(self._record.covariance.variance.sqrt())
+
+    @cached_property
+    def at_bound(self) -> dict[str, Tensor]:
+        """By name, which free scalars ended on a bound."""
+        return self._record.naming.figures(self._record.at_bound)
+
+    @property
+    def names(self) -> list[str]:
+        """The free scalars, in the order of the matrices' rows."""
+        return list(self._record.naming.names)
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        free = self._record.naming.free
+        check_size("the covariance", len(self._record.chi2), len(free), len(free))
+        return self._each(self._record.covariance.matrix(free))
+
+    @cached_property
+    def correlation(self) -> Tensor:
+        root = self.covariance.diagonal(0, -2, -1).sqrt()
+        return (self.covariance / root[..., None] / root[..., None, :]).clamp(-1, 1)
+
+    @property
+    def chi2(self) -> Any:
+        """What was minimised, priors and penalty included."""
+        return self._figure(self._record.chi2)
+
+    @property
+    def chi2_parts(self) -> dict[str, Any]:
+        """The shares of the "data", the "priors" and the "penalty"."""
+        record = self._record
+        parts = {"priors": record.prior_chi2, "penalty": record.penalty_chi2}
+        parts = {"data": record.chi2 - record.prior_chi2 - record.penalty_chi2} | parts
+        return {name: self._figure(part) for name, part in parts.items()}
+
+    @property
+    def dof(self) -> Any:
+        """The points in use and the priors, less the rank of J."""
+        return self._figure(self._record.dof)
+
+    @property
+    def redchi(self) -> Any:
+        return self._figure(self._record.redchi)
+
+    @property
+    def success(self) -> Any:
+        """Whether a stationary point was verified, or a stop that the user set was met."""
+        return self._figure(self._record.status > 0)
+
+    @property
+    def status(self) -> Any:
+        """A `Status`. In a batch, a tensor of their values: `result.status == Status.CONVERGED`."""
+        status = self._figure(self._record.status)
+        return status if self._record.naming.batch else Status(status)
+
+    @property
+    def message(self) -> Any:
+        record = self._record
+        return _Messages(record) if record.naming.batch else record.message(0)
+
+    @property
+    def iterations(self) -> Any:
+        """The accepted steps."""
+        return self._figure(self._record.iterations.long())
+
+    @property
+    def nfev(self) -> Any:
+        """The points at which the model and its Jacobian were evaluated."""
+        return self._figure(self._record.evaluations.long())
+
+    @property
+    def evaluator(self) -> str:
+        """Which evaluator ran: the text begins with "fused" or "torch"."""
+        return self._record.evaluator
+
+    @cached_property
+    def residuals(self) -> Tensor:
+        """(y - f) / sigma in the shape of y, and 0 at unused points. A list's are end to end."""
+        with torch.no_grad():
+            return self._sign * self._live("residuals").residuals()
+
+    @cached_property
+    def jacobian(self) -> Tensor:
+        """`(points, len(names))` df/dp / sigma. A complex point has two rows."""
+        with torch.inference_mode(False), torch.no_grad():
+            return self._live("jacobian").jacobian()
+
+    @cached_property
+    def jtj(self) -> Tensor:
+        """J'J as the solver saw it, with the loss's weights, priors and penalty."""
+        record = self._record
+        matrix, free, size = record.matrix, record.naming.free, record.naming.size
+        check_size("J'J", len(record.chi2), size, size)
+        if len(matrix) < size:
+            rows, shared, count = record.covariance.lift.shape
+            index = torch.arange(size, device=matrix.device)
+            index = torch.cat(
+                [index[:shared, None].expand(-1, count), index[shared:].view(rows, -1)]
+            )
+            whole = matrix.new_zeros(size, size)
+            matrix = whole.index_put_((index[:, None], index[None]), matrix, True)[..., None]
+        return self._each(matrix[free][:, free].permute(2, 0, 1))
+
+    @property
+    def dtd(self) -> Tensor:
+        """The diagonal of the damping matrix D'D."""
+        return self._each(self._record.scale[self._record.naming.free].T)
+
+    def predict(self, x: Any, dataset: int = 0) -> Tensor:
+        """The fitted curve of a dataset, or of a batch's member."""
+        if self._function is None:
+            raise ValueError("a loaded result needs its model to predict: load(path, model=model)")
+        naming, dataset = self._record.naming, self._dataset(dataset)
+        params = naming.values(self._record.free) if not naming.batch else self._member(dataset)
+        params |= {name: params[name][dataset] for name in naming.local}
+        return predict(self._function, params, x)
+
+    def margin(self, level: float = 0.95) -> dict[str, Tensor]:
+        """By name, half the width of the confidence interval."""
+        record = self._record
+        variance = record.covariance.variance
+        width = (variance.sqrt() * intervals.quantile(record, level)).where(variance != 0, 0.0)
+        return record.naming.figures(width)
+
+    def confint(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
+        """By name, the ends of the symmetric interval. `profile` follows the true shape of chi2."""
+        values, margins = self._record.naming.values(self._record.free), self.margin(level)
+        return {
+            name: (value - margins[name], value + margins[name]) for name, value in values.items()
+        }
+
+    def profile(self, name: str, level: float = 0.95) -> Any:
+        """The ends of a parameter's likelihood-profile interval, found by refitting."""
+        from torchfit.results.profiles import profile
+
+        return profile(self._record, self._live("profile"), name, level)
+
+    def band(
+        self,
+        x: Any,
+        level: float = 0.95,
+        *,
+        dataset: int = 0,
+        kind: str = "confidence",
+        sigma: Any = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The lower and upper edges, at each x, of the curve or of a new measurement.
+
+        Args:
+            kind: "confidence" for the curve, or "prediction" for a new measurement.
+            sigma: The new measurements' errors, if they are not one constant that the fit knows.
+        """
+        if kind not in ("confidence", "prediction"):
+            raise ValueError(f"kind must be 'confidence' or 'prediction', not {kind!r}")
+        if sigma is not None and kind != "prediction":
+            raise ValueError("sigma has a meaning only for kind='prediction'")
+        record, curves, dataset = self._record, self._live("band"), self._dataset(dataset)
+        quantile = intervals.quantile(record, level)[dataset * record.naming.batch]
+        with torch.inference_mode(False), torch.no_grad():
+            values = self.predict(x, dataset)
+            variance = intervals.curve_variance(record, curves, x, values, dataset)
+            if kind == "prediction":
+                noise = intervals.noise_variance(record, curves, values, dataset, sigma)
+                variance = variance + (noise[..., None] if values.is_complex() else noise)
+        width = quantile * variance.sqrt()
+        width = torch.view_as_complex(width.contiguous()) if values.is_complex() else width
+        return values - width, values + width
+
+    def derive(self, function: Callable[[dict[str, Tensor]], Tensor]) -> tuple[Tensor, Tensor]:
+        """The value and standard error of `function(params)`; in a batch, for each member."""
+        with torch.inference_mode(False):
+            return intervals.derived(self._record, function)
+
+    def __repr__(self) -> str:
+        return str(report(self._record))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the numbers, without the model and the data."""
+        return vars(self) | {"_curves": None, "_function": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        twin = object.__new__(type(self))
+        vars(twin).update({k: v for k, v in vars(self).items() if not hasattr(type(self), k)})
+        twin.params = {name: value.clone() for name, value in self.params.items()}
+        return twin
+
+    def _live(self, what: str) -> Curves:
+        if self._curves is None:
+            raise ValueError(f"{what} needs the model and the data, which a saved result lacks")
+        return self._curves
+
+    def _dataset(self, dataset: int) -> int:
+        count = self._record.datasets
+        if not -count <= operator.index(dataset) < count:
+            raise IndexError(f"there is no dataset {dataset}: the fit has {count}")
+        return operator.index(dataset) % count
+
+    def _member(self, member: int) -> dict[str, Tensor]:
+        record, column = self._record, slice(member, member + 1)
+        rest = record.naming.rest.expand(-1, record.datasets)[:, column]
+        return {k: v[0] for k, v in record.naming.values(record.free[:, column], rest).items()}
+
+    def _each(self, tensor: Tensor) -> Tensor:
+        return tensor if self._record.naming.batch else tensor[0]
+
+    def _figure(self, tensor: Tensor) -> Any:
+        return tensor.clone() if self._record.naming.batch else tensor.item()
+
+
+class _Messages(Sequence[str]):
+    """A batch's messages, each made when it is read."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __len__(self) -> int:
+        return len(self._record.status)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        return self._record.message(index)
+
+    def __repr__(self) -> str:
+        return repr(self[:3])[:-1] + ", ..." * (len(self) > 3) + "]"

@@ -1,0 +1,122 @@
+"""One problem, from its start to a result."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfit.evaluators.linearity import check_linear
+from torchfit.evaluators.selection import Selection
+from torchfit.notices import Notice, collect, notify
+from torchfit.problem.arrays import first, subscript
+from torchfit.problem.problem import Problem
+from torchfit.results.conclusion import conclude
+from torchfit.results.curves import Curves
+from torchfit.results.result import Result
+from torchfit.solver.minimize import Solution, minimize
+from torchfit.solver.monitor import History, Iteration, Monitor
+from torchfit.solver.objective import Objective
+from torchfit.solver.settings import Solver
+from torchfit.solver.status import Status
+
+
+@contextmanager
+def own_modes() -> Iterator[None]:
+    """The autograd modes that a fit runs in, whatever the caller's are."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def as_solver(solver: Solver | None) -> Solver:
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a Solver, not {solver!r}")
+    return _DEFAULT if solver is None else solver
+
+
+def run(
+    problem: Problem,
+    solver: Solver,
+    *,
+    compile: bool | None = None,
+    scale_covariance: bool | None = None,
+    callback: Callable[[Iteration], Any] | None = None,
+    progress: bool = False,
+) -> tuple[Result, list[Notice]]:
+    """Fit from the layout's start. The warnings are returned, and the module is not touched."""
+    selection = Selection(problem, compile, solver.jacobian, solver.second_derivative)
+    with collect() as heard:
+        if problem.layout.linear is not None:
+            check_linear(selection.plain)
+        for evaluator in selection:
+            objective, monitor = Objective(evaluator), Monitor(callback, progress)
+            _check_enough(objective)
+            solution = minimize(objective, solver, monitor)
+            curves = Curves(selection, objective, solver, solution.free)
+            if not problem.batch and solution.status == Status.INVALID_START:
+                _explain_start(curves, solution)
+            if selection.confirms(evaluator, curves.table):
+                break
+    notices = selection.notices + (_at_solution(curves) if heard else [])
+    with collect():
+        record, notices = conclude(curves, solution, scale_covariance, notices)
+    return Result(record, History(monitor.records), curves), notices
+
+
+def deliver(problem: Problem, result: Result, notices: list[Notice]) -> Result:
+    """Leave the best values in the module, then warn."""
+    assert result._curves is not None
+    problem.store(problem.naming.values(result._curves.free) if problem.batch else result.params)
+    for notice in notices:
+        notify(*notice)
+    return result
+
+
+def _at_solution(curves: Curves) -> list[Notice]:
+    """What the model itself warns of at the solution. Trial points are nobody's business."""
+    with collect() as notices:
+        curves.selection.plain.cost(curves.table)
+    return notices
+
+
+def _check_enough(objective: Objective) -> None:
+    problem = objective.problem
+    spare, unknowns = objective.spare.amax(), objective.unknowns.amin()
+    if spare < 0:
+        raise ValueError(
+            f"there are fewer points than free parameters: {int(unknowns)} parameters, and only "
+            f"{int(unknowns + spare)} points in use and priors{' in each fit' * problem.batch}"
+        )
+    least = torch.finfo(problem.dtype).tiny / objective.eps**2
+    if problem.magnitude.amax() < least and any(group.y.any() for group in problem.groups):
+        raise ValueError(f"y / sigma is so small that chi2 underflows {problem.dtype}: rescale it")
+
+
+def _explain_start(curves: Curves, solution: Solution) -> None:
+    problem = curves.problem
+    for block, values in curves.values():
+        columns, cost = block.weigh(values)
+        bad = block.used(~values.isfinite()).bool()
+        why = "the model is {} at the start"
+        if not bad.any():
+            bad = ~(columns[..., 0].square() if cost is None else cost).isfinite()
+            poisson = problem.loss.name == "poisson"
+            why += ", and counts need a positive mean" if poisson else ", so chi2 overflows"
+        if bad.any():
+            member, point = first(bad)
+            where = first(_as_points(bad[member], block.group.shape))
+            label = problem.label(int(block.group.datasets[member]))
+            raise ValueError(
+                f"{label}, y{subscript(where)}: {why.format(float(values[member, point]))}"
+            )
+    if not solution.cost.isfinite():
+        raise ValueError("chi2 or the penalty is not finite at the start")
+    raise ValueError("the model's derivative overflows, or is not finite, at the start")
+
+
+def _as_points(flags: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return flags.reshape(*shape, -1).any(-1)
+
+
+_DEFAULT = Solver()

@@ -1,0 +1,211 @@
+"""Running the loop to a verified end, in slices of a batch that fit the processor's cache."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfit.solver import verdict
+from torchfit.solver.loop import iterate
+from torchfit.solver.method import Method
+from torchfit.solver.monitor import Monitor
+from torchfit.solver.objective import Objective
+from torchfit.solver.settings import Solver
+from torchfit.solver.state import State, each_tensor
+from torchfit.solver.status import RUNNING, Status
+from torchfit.solver.stopping import Stops, tolerance_of
+
+# The numbers in one slice's matrices, on the CPU.
+_SLICE_SIZE = 400_000
+# Finished fits are dropped from a slice wider than this.
+_NARROW = 32
+_RESTARTS = 20
+
+
+class Solution(NamedTuple):
+    """Where each fit ended. The fields are those of `Point` and `State`, and:
+
+    Attributes:
+        figure: What its stop measured; if it converged, the distance left, in standard errors.
+        blamed: `(size, fits)` the parameters that a failure is put down to.
+    """
+
+    free: Tensor
+    matrix: Tensor
+    cost: Tensor
+    scale: Tensor
+    iterations: Tensor
+    evaluations: Tensor
+    status: Tensor
+    figure: Tensor
+    blamed: Tensor
+
+
+def minimize(objective: Objective, solver: Solver, monitor: Monitor | None = None) -> Solution:
+    """Minimise from `objective.start`."""
+    monitor = monitor or Monitor()
+    try:
+        return _Run(objective, solver, monitor).all()
+    finally:
+        monitor.close()
+
+
+class _Run:
+    def __init__(self, objective: Objective, solver: Solver, monitor: Monitor) -> None:
+        self.objective, self.solver, self.monitor = objective, solver, monitor
+        self.count = objective.start.shape[1]
+        self.tolerance = tolerance_of(solver, objective.problem.size)
+        self.solution: Solution | None = None
+
+    def all(self) -> Solution:
+        size, device = len(self.objective.start), self.objective.start.device
+        width = self.count if device.type != "cpu" else max(256, _SLICE_SIZE // size**2)
+        if self.count <= width:
+            self._finish(None, self._begin(self.objective, self.objective.start))
+        else:
+            # The slow few of every slice are finished together, since a step has a fixed cost.
+            slow = []
+            for fits in torch.arange(self.count, device=device).chunk(-(-self.count // width)):
+                part = self.objective.take(fits)
+                slow.append(self._thin(fits, self._begin(part, part.start), len(fits) // 16))
+            joined = each_tensor(lambda *parts: torch.cat(parts, -1), *(state for _, state in slow))
+            self._finish(torch.cat([fits for fits, _ in slow]), joined)
+        assert self.solution is not None
+        return self.solution
+
+    def _part(self, fits: Tensor | None) -> Objective:
+        return self.objective if fits is None else self.objective.take(fits)
+
+    def _begin(self, objective: Objective, free: Tensor, before: State | None = None) -> State:
+        free = free.contiguous()
+        point = objective.projected(free)
+        if not point.noise.sum() < torch.inf:
+            if objective.linear is not None:
+                # Amplitudes that were given no start are 0, which may be outside the loss's domain.
+                lost = objective.linear & (free == 0) & ~point.cost.isfinite()
+                free = objective.clamp(free.masked_fill(lost, 1.0))
+            if (point.cost.isfinite() & ~point.noise.isfinite()).any():
+                objective.evaluator.repair()
+            point = objective.projected(free)
+        state = Method(objective, self.solver).begin(point)
+        if before is None:
+            self.monitor.lap("evaluation")
+            self.monitor.report(objective, state, None)
+        else:
+            evaluations = before.evaluations + state.evaluations
+            state = state._replace(iterations=before.iterations, evaluations=evaluations)
+        return Stops(objective, self.solver, self.tolerance).at_start(state)
+
+    def _finish(self, fits: Tensor | None, state: State, restarts: int = _RESTARTS) -> None:
+        if len(state.status):
+            self._thin(fits, state, 0, restarts)
+
+    def _thin(
+        self, fits: Tensor | None, state: State, leave: int, restarts: int = _RESTARTS
+    ) -> tuple[Tensor, State]:
+        """Iterate and settle the finished fits, until no more than `leave` are left."""
+        while True:
+            objective, width = self._part(fits), len(state.status)
+            method, stops = (
+                Method(objective, self.solver),
+                Stops(objective, self.solver, self.tolerance),
+            )
+            state = iterate(
+                state, method, stops, self.monitor, width // 2 if width > _NARROW else 0
+            )
+            if self.monitor.stopped:
+                status = state.status.masked_fill(state.status == RUNNING, Status.INTERRUPTED)
+                state = state._replace(status=status)
+            self._settle(fits, objective, state, restarts)
+            if width <= _NARROW and not leave:
+                return state.status, state
+            fits, state = _select(fits, state, state.status == RUNNING)
+            if len(fits) <= leave:
+                return fits, state
+
+    def _settle(
+        self, fits: Tensor | None, objective: Objective, state: State, restarts: int
+    ) -> None:
+        """Write down where the fits are, and look again at the finished ones that are in doubt."""
+        point, status = state.point, state.status
+        status = status.masked_fill(
+            (status == Status.STALLED) & verdict.settled(objective, point), Status.CONVERGED
+        )
+        state = state._replace(status=status)
+        self._write(fits, _solution(objective, state))
+        silent = objective.structure.total(verdict.dead(objective, point.curvature)) > 0
+        doubtful = (status == Status.STALLED) | (silent & (status == Status.CONVERGED))
+        if state.best_cost is not None:
+            passed = (state.best_cost < point.cost - point.noise) & (status != RUNNING)
+            if passed.any():
+                self._go_back(*_select(fits, state, passed))
+            doubtful &= ~passed
+        if doubtful.any():
+            self._examine(*_select(fits, state, doubtful), restarts)
+
+    def _examine(self, fits: Tensor, state: State, restarts: int) -> None:
+        objective = self._part(fits)
+        found = verdict.examine(objective, state.point, state.status == Status.STALLED)
+        status = found.status.masked_fill(found.improved, Status.STALLED)
+        solution = _solution(objective, state)._replace(status=status, blamed=found.blamed)
+        self._write(fits, solution)
+        if restarts and found.improved.any():
+            state = state._replace(point=state.point._replace(free=found.free))
+            fits, state = _select(fits, state, found.improved)
+            self._finish(fits, self._begin(self._part(fits), state.point.free, state), restarts - 1)
+
+    def _go_back(self, fits: Tensor, state: State) -> None:
+        """Return to the best point that uphill steps left behind, and go only downhill from it."""
+        assert state.best is not None
+        solver, self.solver = self.solver, replace(self.solver, uphill=0)
+        back = self._begin(self._part(fits), state.best, state)
+        again = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
+        status = back.status.where(again, state.status)
+        self._finish(
+            fits, back._replace(status=status, figure=back.figure.where(again, state.figure))
+        )
+        self.solver = solver
+
+    def _write(self, fits: Tensor | None, part: Solution) -> None:
+        if fits is None or self.count == 1:
+            self.solution = each_tensor(Tensor.clone, part) if self.count > 1 else part
+            return
+        if self.solution is None:
+            self.solution = each_tensor(lambda a: a.new_empty(*a.shape[:-1], self.count), part)
+        each_tensor(lambda whole, some: whole.index_copy_(-1, fits, some), self.solution, part)
+
+
+def _select(fits: Tensor | None, state: State, where: Tensor) -> tuple[Tensor, State]:
+    chosen = where.nonzero()[:, 0]
+    if len(chosen) < len(where):
+        state = each_tensor(lambda tensor: tensor[..., chosen], state)
+    return chosen if fits is None else fits[chosen], state
+
+
+def _solution(objective: Objective, state: State) -> Solution:
+    point, total = state.point, objective.structure.total
+    converged = state.status == Status.CONVERGED
+    # The last Gauss-Newton step is free of charge, and safe where it is small by every measure.
+    step = point.newton
+    small = total((step.abs() > 1e-2 * point.free.abs()) | (step.isnan())) == 0
+    small &= total(point.curvature * step * step) <= 1e4 * point.gain
+    small &= (
+        converged
+        & (point.gain > point.rounding)
+        & (point.gain * objective.dof <= 1e-7 * point.cost)
+    )
+    small &= state.rises == 0
+    free = objective.clamp(point.free + step).where(small, point.free)
+    distance = (point.gain * objective.dof / point.cost.abs()).sqrt()
+    return Solution(
+        free=free,
+        matrix=point.matrix,
+        cost=(point.cost - point.gain).where(small, point.cost),
+        scale=state.scale,
+        iterations=state.iterations,
+        evaluations=state.evaluations,
+        status=state.status,
+        figure=distance.where(converged, state.figure),
+        blamed=torch.zeros_like(free, dtype=torch.bool),
+    )

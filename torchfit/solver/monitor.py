@@ -1,0 +1,191 @@
+"""What a fit shows as it runs: its history, the log, the callback and the progress bar."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, overload
+
+import torch
+from torch import Tensor
+
+from torchfit.solver.objective import Objective
+from torchfit.solver.state import State, Step
+from torchfit.solver.stopping import cos_phi, gradient_norm
+
+logger = logging.getLogger("torchfit")
+
+_PHASES = ("step", "acceleration", "evaluation")
+# A history that would outgrow this many numbers is cut short.
+_MOST_NUMBERS = 2**23
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The start, or the point after an accepted step. It reads as an object or as a dict.
+
+    In a batch each figure is a tensor over `members`, the fits that were still being worked on.
+
+    Attributes:
+        damping: The lambda of the step; 0 if it was undamped.
+        velocity, acceleration: The step's first and second order parts, by parameter.
+        ratio: |acceleration| / |velocity| in the metric D'D.
+        cos_phi: The cosine between the residuals and the range of J.
+        gradient_norm: Of chi2.
+        seconds: The time since the last record: "step", "acceleration" and "evaluation".
+    """
+
+    iteration: Any
+    nfev: Any
+    chi2: Any
+    damping: Any
+    params: dict[str, Tensor]
+    velocity: dict[str, Tensor]
+    acceleration: dict[str, Tensor]
+    ratio: Any
+    cos_phi: Any
+    gradient_norm: Any
+    seconds: dict[str, float]
+    members: Tensor | None = None
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def keys(self) -> list[str]:
+        return list(vars(self))
+
+
+class History(Sequence[Iteration]):
+    """The records of a fit, each made when it is first read."""
+
+    def __init__(self, records: Sequence[Iteration | Callable[[], Iteration]] = ()) -> None:
+        self._records = list(records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    @overload
+    def __getitem__(self, index: int) -> Iteration: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Iteration]: ...
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        if callable(record := self._records[index]):
+            self._records[index] = record = record()
+        return record
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return History, (self[:],)
+
+    def __repr__(self) -> str:
+        return f"History({len(self)} records)"
+
+
+class Monitor:
+    """Attributes: `stopped` is set once the callback has returned True."""
+
+    def __init__(
+        self, callback: Callable[[Iteration], Any] | None = None, progress: bool = False
+    ) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError("callback must be a function of one Iteration")
+        self.callback, self.progress = callback, progress
+        self.stopped = False
+        self.records: list[Iteration | Callable[[], Iteration]] = []
+        self._held = 0
+        self._bar: Any = None
+        self._seconds = dict.fromkeys(_PHASES, 0.0)
+        self._clock = time.perf_counter()
+
+    def lap(self, phase: str) -> None:
+        before, self._clock = self._clock, time.perf_counter()
+        self._seconds[phase] += self._clock - before
+
+    def report(self, objective: Objective, state: State, step: Step | None) -> None:
+        seconds, self._seconds = self._seconds, dict.fromkeys(_PHASES, 0.0)
+        # The matrix is by far the largest part of a state, and no record needs it.
+        slim = state._replace(point=state.point._replace(matrix=state.point.cost))
+        history = History([lambda: _record(objective, slim, step, seconds)])
+        self._held += 8 * state.point.free.numel()
+        if (
+            objective.problem.batch
+            and objective.problem.naming.size * objective.problem.datasets > 2**15
+        ):
+            self._held = _MOST_NUMBERS
+        if self._held < _MOST_NUMBERS:
+            self.records.append(lambda: history[0])
+        if logger.isEnabledFor(logging.INFO):
+            _log(history[0])
+        if self.progress:
+            self._show(history[0])
+        if self.callback is not None and step is not None and self.callback(history[0]):
+            self.stopped = True
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def _show(self, record: Iteration) -> None:
+        if self._bar is None:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(desc="fit", unit=" steps")
+        else:
+            self._bar.update()
+        if record.members is None:
+            self._bar.set_postfix(chi2=f"{record.chi2:.8g}", refresh=False)
+        else:
+            self._bar.set_postfix(members=len(record.members), refresh=False)
+
+
+def _record(objective: Objective, state: State, step: Step | None, seconds: Any) -> Iteration:
+    naming, point, members = objective.problem.naming, state.point, objective.fits
+    still, rest = torch.zeros_like(point.free), naming.rest
+    velocity = still if step is None else step.velocity
+    acceleration = still if step is None or step.acceleration is None else step.acceleration
+    lengths = [
+        objective.structure.total(state.scale * part**2) for part in (acceleration, velocity)
+    ]
+    ratio = (lengths[0] / lengths[1]).sqrt().nan_to_num(0.0)
+    if step is not None and step.bend is not None:
+        ratio = step.bend.where(ratio > 0, 0.0)
+    figures: dict[str, Any] = {
+        "iteration": state.iterations,
+        "nfev": state.evaluations,
+        "chi2": point.cost,
+        "damping": state.damping if step is None else step.damping,
+        "ratio": ratio,
+        "cos_phi": cos_phi(point),
+        "gradient_norm": gradient_norm(objective, point),
+    }
+    if not naming.batch:
+        figures = {name: figure.item() for name, figure in figures.items()}
+    elif members is None:
+        members = torch.arange(len(point.cost), device=point.cost.device)
+    elif rest.shape[1] > 1:
+        rest = rest[:, members]
+    return Iteration(
+        params=naming.values(point.free, rest),
+        velocity=naming.figures(velocity),
+        acceleration=naming.figures(acceleration),
+        seconds=seconds,
+        members=members,
+        **figures,
+    )
+
+
+def _log(record: Iteration) -> None:
+    if record.members is not None:
+        logger.info("%d fits: median chi2 %.10g", len(record.members), record.chi2.nanmedian())
+        return
+    logger.info(
+        "iteration %d: chi2 %.10g, lambda %.3g, |d2|/|d1| %.3g, cos phi %.3g, gradient %.3g",
+        *(
+            record[key]
+            for key in ("iteration", "chi2", "damping", "ratio", "cos_phi", "gradient_norm")
+        ),
+    )
+    for key in ("params", "velocity", "acceleration", "seconds"):
+        logger.debug("  %s %s", key, record[key])

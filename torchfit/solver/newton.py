@@ -1,0 +1,61 @@
+"""Newton's step on the exact Hessian, with steepest descent where it fails (Di Pierro)."""
+
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from torchfit.solver.objective import Objective, Point
+from torchfit.solver.state import State, Step
+from torchfit.solver.status import RUNNING
+from torchfit.solver.steps import confine
+
+
+def exact_hessian(objective: Objective, point: Point) -> tuple[Tensor, Tensor]:
+    """Half the Hessian of chi2, J'J - sum(r * f''), and its diagonal with the bounds' holds."""
+    structure = objective.structure
+    # Directions of like effect, so that the polarisation below loses few digits.
+    units = structure.spread(point.curvature.rsqrt().nan_to_num(1.0, 1.0))
+    rows = len(units)
+
+    def along(*chosen: int) -> Tensor:
+        direction = torch.zeros_like(units)
+        direction[list(chosen)] = units[list(chosen)]
+        return objective.bend(point, direction)[-1]
+
+    second = units.new_zeros(rows + 1, rows + 1, units.shape[1])
+    for i in range(rows):
+        second[i, i] = along(i)
+    for i, j in combinations(range(rows), 2):
+        second[i, j] = second[j, i] = (along(i, j) - second[i, i] - second[j, j]) / 2
+    second[:rows, :rows] /= units[:, None] * units
+    extra = structure.assemble(second)
+    diagonal = point.diagonal - extra.curvature
+    return point.matrix - extra.matrix, diagonal.where(point.curvature > 0, 0.0)
+
+
+def newton_step(objective: Objective, state: State, hessian: tuple[Tensor, Tensor]) -> Step:
+    point, structure = state.point, objective.structure
+
+    def minimum(matrix: Tensor, diagonal: Tensor) -> Tensor:
+        target = point.free + structure.solve(matrix, diagonal, point.gradient)
+        if not objective.bounded:
+            return target
+        landing = state._replace(landing=torch.ones_like(target, dtype=torch.bool))
+        return confine(objective, landing, matrix, diagonal, target)[0]
+
+    # Where the Hessian is not positive definite its step is no minimum, and J'J stands in.
+    exact = minimum(*hessian)
+    definite = structure.total((exact - point.free) * point.gradient) > 0
+    target = exact.where(definite, minimum(point.matrix, point.diagonal))
+
+    downhill = (point.gradient / point.diagonal).nan_to_num(0.0, 0.0, 0.0)
+    length = structure.total(downhill * point.gradient)
+    length = length / structure.total(downhill * structure.times(point.matrix, downhill))
+    descent = objective.clamp(point.free + downhill * (length / state.damping))
+    target = target.where(state.damping == 0, descent)
+    velocity = target - point.free
+    slope = structure.total(velocity * point.gradient)
+    valid = (slope > 0) & (state.status == RUNNING)
+    promise = slope.where(state.damping > 0, torch.inf)
+    return Step(target, velocity, point.diagonal, state.damping, promise, slope, valid)

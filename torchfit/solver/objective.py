@@ -1,0 +1,191 @@
+"""chi2 with its priors and penalty, and all that the solver knows of one point."""
+
+import copy
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfit.evaluators.base import Evaluator
+from torchfit.solver import cholesky
+from torchfit.solver.penalty import Penalty
+from torchfit.solver.structure import Arrow, Dense, Independent, System
+
+# In units of eps: added to a unit diagonal, so that a singular J'J can still be factorised.
+RIDGE = 32
+
+Bundle = TypeVar("Bundle", bound=tuple)
+
+
+class Point(NamedTuple):
+    """Vectors are `(size, fits)` and figures `(fits,)`.
+
+    Attributes:
+        free: The parameters.
+        curvature: The diagonal of J'J.
+        gradient: J'r, which points downhill.
+        diagonal: The curvature with its ridge; infinite where a bound holds the parameter.
+        newton: The undamped Gauss-Newton step.
+        gain: The drop of chi2 that this step predicts, |J d|^2. It is zero at a stationary point.
+        rounding: What rounding alone adds to chi2 at a perfect fit.
+        noise: The rounding error of chi2 here. It is finite only if the point can be used.
+    """
+
+    free: Tensor
+    matrix: Tensor
+    curvature: Tensor
+    gradient: Tensor
+    cost: Tensor
+    diagonal: Tensor
+    newton: Tensor
+    gain: Tensor
+    rounding: Tensor
+    noise: Tensor
+
+
+def choose(where: Tensor, new: Bundle, old: Bundle) -> Bundle:
+    """Field by field: `new` for the fits flagged in `where`, `old` for the others."""
+    return type(new)(*(a.where(where, b) for a, b in zip(new, old, strict=True)))
+
+
+class Objective:
+    """The function to minimise, for all the fits of a problem or, after `take`, for some.
+
+    Attributes:
+        fits: Which members of the batch, or None for all.
+        start, lower, upper: `(size, fits)`.
+        spare: `(fits,)` points and priors, less free parameters.
+        dof: The same, but at least 1.
+        linear: `(size, 1)` which entries the model is linear in, or None.
+    """
+
+    def __init__(self, evaluator: Evaluator, structure: Independent | None = None) -> None:
+        problem = self.problem = evaluator.problem
+        layout = problem.layout
+        self.evaluator = evaluator
+        self.fits: Tensor | None = None
+        self.eps = torch.finfo(problem.dtype).eps
+        self.ridge = RIDGE * self.eps
+        solve = evaluator.solve or cholesky.solve
+        together = problem.datasets > 1 and not problem.batch
+        kind = Independent if not together else Arrow if layout.shared < layout.size else Dense
+        self.structure = structure or kind(layout, solve)
+        pack = self.structure.pack
+        self.start, self.lower, self.upper = map(pack, (layout.start, layout.lower, layout.upper))
+        self.penalty = None if problem.penalty is None else Penalty(problem, self.start)
+        if together and self.penalty is not None and self.penalty.size > layout.shared:
+            self.structure = Dense(layout, solve)
+        self.bounded = layout.bounded
+        self.prior = None if layout.prior is None else tuple(map(pack, layout.prior))
+        self.linear = None if layout.linear is None else pack(layout.linear[:, None])[:, :1]
+        self.magnitude = self.structure.pool(problem.magnitude)
+        self.unknowns = self.structure.total(self.lower < self.upper)
+        self.spare = self.structure.pool(problem.points) - self.unknowns
+        if self.prior is not None:
+            self.spare = self.spare + self.structure.total(self.prior[1] > 0)
+        self.dof = self.spare.clamp(min=1).to(problem.dtype)
+        self._spread: tuple[Tensor, Tensor] | None = None
+
+    def take(self, fits: Tensor) -> "Objective":
+        """The objective of these members of the whole batch."""
+        if not self.problem.batch:
+            return self
+        part = copy.copy(self)
+        part.fits = fits
+        for name in ("start", "lower", "upper", "magnitude", "unknowns", "spare", "dof"):
+            setattr(part, name, _columns(getattr(self, name), fits))
+        if self.prior is not None:
+            part.prior = tuple(_columns(table, fits) for table in self.prior)
+        return part
+
+    def at(self, free: Tensor, wanted: Tensor | None = None) -> Point:
+        """Evaluate. The answer for a fit that is not `wanted` may be anything."""
+        total = self.structure.total
+        matrix, curvature, gradient, cost = self._system(free, wanted)
+        diagonal = curvature * (1 + self.ridge)
+        if self.bounded:
+            held = ((free <= self.lower) & (gradient <= 0)) | (
+                (free >= self.upper) & (gradient >= 0)
+            )
+            diagonal = diagonal.masked_fill(held, torch.inf)
+        newton = self.structure.solve(matrix, diagonal, gradient)
+        # A residual is rounded with y, and with each parameter's part in the model.
+        size = cost.abs()
+        rounding = (total(curvature * free * free) + self.magnitude).add_(size, alpha=4)
+        rounding *= self.eps**2
+        noise = torch.addcmul(rounding, size.sqrt_(), rounding.sqrt(), value=2)
+        gain = total(gradient * newton)
+        return Point(
+            free, matrix, curvature, gradient, cost, diagonal, newton, gain, rounding, noise
+        )
+
+    def projected(self, free: Tensor, wanted: Tensor | None = None) -> Point:
+        """As `at`, with the linear parameters solved afresh (variable projection)."""
+        point = self.at(free, wanted)
+        if self.linear is None:
+            return point
+        diagonal = point.diagonal.where(self.linear, torch.inf)
+        change = self.structure.solve(point.matrix, diagonal, point.gradient)
+        best = self.at(self.clamp(free + change.nan_to_num(0.0, 0.0, 0.0)), wanted)
+        # A bound, or a loss that is not quadratic, can make the projection the worse point.
+        return choose((best.cost <= point.cost) & (best.noise < torch.inf), best, point)
+
+    def omega(self, point: Point, direction: Tensor, wanted: Tensor) -> Tensor:
+        """J' Omega, where Omega is the model's second derivative along `direction`."""
+        table = self.bend(point, self.structure.spread(direction), wanted)
+        return self.structure.gather(table[:-1])
+
+    def bend(self, point: Point, direction: Tensor, wanted: Tensor | None = None) -> Tensor:
+        """`(rows + 1, datasets)` [J | r]' Omega, along a table of directions."""
+        return self.evaluator.omega(
+            self._table(point.free), direction, self.fits, self._mask(wanted)
+        )
+
+    def clamp(self, free: Tensor) -> Tensor:
+        return free.clamp(self.lower, self.upper) if self.bounded else free
+
+    def prior_cost(self, free: Tensor) -> Tensor:
+        if self.prior is None:
+            return free.new_zeros(free.shape[1])
+        return self.structure.total(self.prior[1] * (free - self.prior[0]).square())
+
+    def penalty_cost(self, free: Tensor) -> Tensor:
+        if self.penalty is None:
+            return free.new_zeros(free.shape[1])
+        return self.penalty.value(free, self.fits)
+
+    def _system(self, free: Tensor, wanted: Tensor | None) -> System:
+        gram = self.evaluator.gram(self._table(free), self.fits, self._mask(wanted))
+        system = self.structure.assemble(gram)
+        if self.prior is None and self.penalty is None:
+            return system
+        matrix, curvature, gradient, cost = system
+        if self.prior is not None:
+            mean, precision = self.prior
+            matrix = self.structure.add_diagonal(matrix, precision)
+            curvature, gradient = curvature + precision, gradient + precision * (mean - free)
+        if self.penalty is not None:
+            pull, hessian = self.penalty.terms(free, self.fits)
+            padding = (0, 0, 0, len(free) - len(pull))
+            matrix = self.structure.add(matrix, hessian)
+            curvature = curvature + torch.nn.functional.pad(hessian.diagonal().T, padding)
+            gradient = gradient + torch.nn.functional.pad(pull, padding)
+        cost = cost + self.prior_cost(free) + self.penalty_cost(free)
+        return System(matrix, curvature, gradient, cost)
+
+    def _table(self, free: Tensor) -> Tensor:
+        """The same tensor for the same point, by which an evaluator knows it again."""
+        if self._spread is None or self._spread[0] is not free:
+            self._spread = (free, self.structure.spread(free))
+        return self._spread[1]
+
+    def _mask(self, wanted: Tensor | None) -> Tensor | None:
+        if wanted is None or self.problem.batch or self.problem.datasets == 1:
+            return wanted
+        return wanted.expand(self.problem.datasets)
+
+
+def _columns(table: Tensor, fits: Tensor) -> Tensor:
+    if table.stride(-1) == 0:
+        return table[..., :1].expand(*table.shape[:-1], len(fits))
+    return table[..., fits]

@@ -1,0 +1,78 @@
+"""What the loop carries from one trial step to the next."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchfit.solver.objective import Point
+
+
+class State(NamedTuple):
+    """The last axis of every tensor is the fit.
+
+    Attributes:
+        scale: `(size, fits)` D'D.
+        damping, memory: Lambda, and what its rule remembers.
+        bend: The expected ratio of acceleration to velocity; infinite after a poor step.
+        polish: The next step is undamped.
+        reach: No undamped step is tried from a gain above this, since one failed.
+        rises: Rejections in a row.
+        status: `RUNNING` or a `Status`.
+        figure: What the stop that ended the fit measured, if the user set it.
+        velocity: `(size, fits)` that of the last accepted step, if the settings need it.
+        landing: `(size, fits)` where a step may end on its bound, if there are bounds.
+        best, best_cost: The lowest point so far, if steps may go uphill.
+    """
+
+    point: Point
+    scale: Tensor
+    damping: Tensor
+    memory: Tensor
+    bend: Tensor
+    polish: Tensor
+    reach: Tensor
+    rises: Tensor
+    iterations: Tensor
+    evaluations: Tensor
+    status: Tensor
+    figure: Tensor
+    velocity: Tensor | None
+    landing: Tensor | None
+    best: Tensor | None
+    best_cost: Tensor | None
+
+
+class Step(NamedTuple):
+    """A proposal.
+
+    Attributes:
+        target: Where it ends, within the bounds.
+        velocity, acceleration: The first and second order parts, d1 and d2.
+        diagonal: That of the damped system; infinite where a bound holds or stops a parameter.
+        damping: The lambda that it used.
+        slope: d1'J'r, before any bound cut the step short.
+        predicted: The drop of chi2 by the linear model.
+        valid: It is worth evaluating.
+        bend: |d2| / |d1| in the metric D'D.
+        stopped: Where a bound cut it short.
+    """
+
+    target: Tensor
+    velocity: Tensor
+    diagonal: Tensor
+    damping: Tensor
+    slope: Tensor
+    predicted: Tensor
+    valid: Tensor
+    stopped: Tensor | None = None
+    acceleration: Tensor | None = None
+    bend: Tensor | None = None
+
+
+def each_tensor(change: Callable[..., Tensor], *bundles: Any) -> Any:
+    """A bundle like the given ones, of `change(*tensors)` for each field."""
+    first = bundles[0]
+    if isinstance(first, tuple):
+        return type(first)(*(each_tensor(change, *fields) for fields in zip(*bundles, strict=True)))
+    return None if first is None else change(*bundles)

@@ -1,0 +1,75 @@
+"""The damped step within the bounds, and its geodesic acceleration (GADfit's eqs. 4-6)."""
+
+import torch
+from torch import Tensor
+
+from torchfit.solver.objective import Objective
+from torchfit.solver.state import State, Step
+from torchfit.solver.status import RUNNING
+
+# Linear parameters are as good as undamped; the remnant lets lambda mend a collinear basis.
+_LINEAR_DAMPING = 1e-10
+# Models are often singular on a bound, as with a width of 0, so a first approach stops short.
+_FIRST_APPROACH = 0.9
+
+
+def damped_step(objective: Objective, state: State, all_polish: bool) -> Step:
+    point, total = state.point, objective.structure.total
+    damping = state.damping.masked_fill(state.polish, 0.0)
+    diagonal, velocity = point.diagonal, point.newton
+    slope = predicted = point.gain
+    if not all_polish:
+        added = state.scale * damping
+        if objective.linear is not None:
+            added = torch.where(objective.linear, added * _LINEAR_DAMPING, added)
+        diagonal = diagonal + added
+        velocity = objective.structure.solve(point.matrix, diagonal, point.gradient)
+        slope = total(velocity * point.gradient)
+        predicted = slope + total(added * velocity * velocity)
+    target, stopped = point.free + velocity, None
+    if objective.bounded:
+        target, diagonal, stopped = confine(objective, state, point.matrix, diagonal, target)
+        velocity = target - point.free
+        curved = objective.structure.times(point.matrix, velocity)
+        predicted = total(velocity * (2 * point.gradient - curved))
+    valid = (predicted > 0) & (state.status == RUNNING)
+    return Step(target, velocity, diagonal, damping, slope, predicted, valid, stopped)
+
+
+def confine(
+    objective: Objective, state: State, matrix: Tensor, diagonal: Tensor, target: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Stop the parameters that would cross a bound, and solve again for the others.
+
+    Returns the new target, the diagonal that holds the stopped parameters, and which they are.
+    """
+    point, structure = state.point, objective.structure
+    assert state.landing is not None
+    edge = objective.clamp(target)
+    stopped = (edge < target) | (edge > target)
+    way = (edge - point.free).where(stopped, 0.0)
+    landing = state.landing | ((way * point.gradient).abs() <= 1e3 * point.noise)
+    way = way.where(landing, way * _FIRST_APPROACH)
+    diagonal = diagonal.masked_fill(stopped, torch.inf)
+    others = structure.solve(matrix, diagonal, point.gradient - structure.times(matrix, way))
+    target = edge.where(stopped & landing, objective.clamp(point.free + way + others))
+    return target, diagonal, stopped
+
+
+def accelerate(
+    objective: Objective, state: State, step: Step, wanted: Tensor, limit: float
+) -> Step:
+    """Add the second order term for the `wanted` fits, and void a step that it would dominate."""
+    point, structure = state.point, objective.structure
+    wanted = wanted & step.valid
+    velocity = step.velocity.where(wanted, 0.0)
+    pull = objective.omega(point, velocity, wanted)
+    acceleration = (structure.solve(point.matrix, step.diagonal, pull) * -0.5).where(wanted, 0.0)
+    lengths = [structure.total(state.scale * part * part) for part in (acceleration, velocity)]
+    bend = (lengths[0] / lengths[1]).sqrt_()
+    return step._replace(
+        target=objective.clamp(step.target + acceleration),
+        acceleration=acceleration,
+        bend=bend.where(wanted, state.bend),
+        valid=torch.where(wanted, bend < limit, step.valid),
+    )

@@ -1,0 +1,136 @@
+"""When a fit ends: at a stationary point, at a stop that the user set, or at a limit."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchfit.solver.damping import Outcome
+from torchfit.solver.objective import Objective, Point
+from torchfit.solver.settings import Solver
+from torchfit.solver.state import State, Step
+from torchfit.solver.status import RUNNING, Status
+
+_MANY_POINTS = 100_000
+_CRAWL_CHECK = 16
+
+Measure = tuple[Status, Tensor, float]
+
+
+def tolerance_of(solver: Solver, points: int) -> float:
+    """How near the minimum a fit must come, in standard errors."""
+    if solver.tolerance is not None:
+        return solver.tolerance
+    return 1e-4 if points > _MANY_POINTS else 1e-10
+
+
+def gradient_norm(objective: Objective, point: Point) -> Tensor:
+    """Of chi2, without the parameters that a bound holds."""
+    gradient = point.gradient.where(point.diagonal < torch.inf, 0.0)
+    return 2 * objective.structure.total(gradient * gradient).sqrt()
+
+
+def cos_phi(point: Point) -> Tensor:
+    """GADfit's eq. 19 for the undamped step, where r'J d = |J d|^2."""
+    return (point.gain / point.cost.abs()).sqrt().where(point.cost != 0, 0.0)
+
+
+class Stops:
+    def __init__(self, objective: Objective, solver: Solver, tolerance: float) -> None:
+        self.objective, self.solver = objective, solver
+        self._goal = tolerance**2 / objective.dof
+        self._trials = 0
+        self._huge = torch.finfo(objective.dof.dtype).max ** 0.9
+        problem = objective.problem
+        if solver.xtol_shared is not None and (problem.batch or not problem.layout.shared):
+            raise ValueError("xtol_shared needs shared parameters, and this fit has none: use xtol")
+        self._xtol_abs = None
+        if solver.xtol_abs is not None:
+            self._xtol_abs = problem.naming.vector(
+                solver.xtol_abs, torch.inf, "xtol_abs", self._goal
+            )
+
+    def at_start(self, state: State) -> State:
+        point = state.point
+        ends = [
+            (Status.TOO_FEW_POINTS, self.objective.spare < 0),
+            (Status.INVALID_START, ~(point.noise < torch.inf)),
+            (Status.CONVERGED, self._stationary(point)),
+        ]
+        state = self._end(state, ends)
+        return self._limit(self._measure(state, self._of_point(point), None))
+
+    def after(self, state: State, step: Step, trial: Point, outcome: Outcome) -> State:
+        """`state` has the new counts and lambda, but still the old point."""
+        point, accepted = state.point, outcome.accepted
+        state = self._measure(state, self._of_point(trial), accepted)
+        state = self._measure(state, self._of_move(point, trial), accepted)
+        if self._xtol_abs is not None:
+            move = (step.target - point.free).abs() / self._xtol_abs
+            size = self.objective.structure.largest(move.where(step.target != point.free, 0.0))
+            state = self._measure(state, iter([(Status.XTOL_ABS, size, 1.0)]), step.valid)
+        spent = (step.slope <= point.noise) | (step.damping > self._huge)
+        ends = [
+            (Status.CONVERGED, accepted & self._stationary(trial)),
+            (Status.STALLED, spent & (state.rises > 0)),
+        ]
+        self._trials += 1
+        if self._trials % _CRAWL_CHECK == 0:
+            ends.append((Status.CONVERGED, accepted & self._singular_root(trial)))
+        return self._limit(self._end(state, ends))
+
+    def _stationary(self, point: Point) -> Tensor:
+        return point.gain <= torch.maximum(self._goal * point.cost, point.rounding)
+
+    def _singular_root(self, point: Point) -> Tensor:
+        """Whether chi2 is next to nothing, and the rest lies where J'J is singular to rounding."""
+        objective = self.objective
+        ridged = objective.ridge * objective.structure.total(point.curvature * point.newton**2)
+        return (ridged > 0.5 * point.gain) & (point.cost * objective.eps < 100 * point.rounding)
+
+    def _of_point(self, point: Point) -> Iterator[Measure]:
+        solver = self.solver
+        if solver.gtol is not None:
+            yield Status.GTOL, gradient_norm(self.objective, point), solver.gtol
+        if solver.cos_phi is not None:
+            yield Status.COS_PHI, cos_phi(point), solver.cos_phi
+        if solver.redchi is not None:
+            yield Status.REDCHI, point.cost / self.objective.dof, solver.redchi
+
+    def _of_move(self, old: Point, new: Point) -> Iterator[Measure]:
+        solver, structure = self.solver, self.objective.structure
+        if solver.xtol is not None or solver.xtol_shared is not None:
+            change = ((new.free - old.free) / new.free).abs().where(new.free != old.free, 0.0)
+            if solver.xtol is not None:
+                yield Status.XTOL, structure.largest(change), solver.xtol
+            if solver.xtol_shared is not None:
+                yield Status.XTOL_SHARED, change[: structure.shared].amax(0), solver.xtol_shared
+        if solver.ftol is not None:
+            yield Status.FTOL, ((old.cost - new.cost) / old.cost).abs(), solver.ftol
+
+    def _measure(self, state: State, measures: Iterator[Measure], where: Tensor | None) -> State:
+        for status, figure, limit in measures:
+            met = (figure <= limit) & (state.status == RUNNING)
+            met = met if where is None else met & where
+            state = state._replace(
+                status=state.status.masked_fill(met, status), figure=figure.where(met, state.figure)
+            )
+        return state
+
+    def _limit(self, state: State) -> State:
+        solver = self.solver
+        ends = [(Status.MAX_ITERATIONS, state.iterations >= solver.max_iterations)]
+        if solver.max_evaluations is not None:
+            cost = 1 if self.objective.linear is None else 2
+            ends.append((Status.MAX_EVALUATIONS, state.evaluations + cost > solver.max_evaluations))
+        if solver.max_rises is not None:
+            ends.append((Status.MAX_RISES, state.rises > solver.max_rises))
+        return self._end(state, ends)
+
+    @staticmethod
+    def _end(state: State, ends: list[tuple[Status, Tensor]]) -> State:
+        """The first reason that applies ends a fit that is still running."""
+        status = torch.zeros_like(state.status)
+        for reason, where in reversed(ends):
+            status.masked_fill_(where, int(reason))
+        return state._replace(status=state.status.where(state.status.bool(), status))

@@ -1,0 +1,120 @@
+"""A second look at fits that stalled, or that ended with a parameter of no effect.
+
+Small steps prove nothing. Either the gradient is shown to vanish, or a search finds a lower point
+to go on from, or the fit has failed.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfit.solver.objective import Objective, Point, choose
+from torchfit.solver.status import Status
+
+# Beyond this many rows of doubtful parameters, they are all moved at once.
+_MOST_PROBES = 16
+
+
+class Verdict(NamedTuple):
+    """`status` holds unless the fit has `improved` to `free`. `blamed` is `(size, fits)`."""
+
+    status: Tensor
+    blamed: Tensor
+    improved: Tensor
+    free: Tensor
+
+
+def settled(objective: Objective, point: Point) -> Tensor:
+    """Whether what is left to gain is rounding, or a thousandth of a standard error."""
+    return point.gain <= torch.maximum(100 * point.noise, 1e-6 * point.cost / objective.dof)
+
+
+def dead(objective: Objective, curvature: Tensor) -> Tensor:
+    return (curvature == 0) & (objective.lower < objective.upper)
+
+
+def examine(objective: Objective, point: Point, stalled: Tensor) -> Verdict:
+    structure = objective.structure
+    search = _Search(objective, point)
+    steep = stalled & (point.gradient.square() / point.diagonal > 1e4 * point.noise)
+    if stalled.any():
+        turned = search.along_axes(steep)
+        search.along_steps(turned, stalled)
+        steep = steep & ~turned
+    silent = dead(objective, point.curvature)
+    lost = search.revives(silent) | (structure.total(silent) == objective.unknowns)
+    # A parameter whose whole value makes no difference to chi2 has run off to where it is idle.
+    idle = steep & (point.curvature * search.size**2 <= 1e4 * point.noise)
+    status = torch.full_like(stalled, Status.CONVERGED, dtype=torch.int32)
+    status.masked_fill_(structure.total(steep) > 0, Status.STALLED)
+    status.masked_fill_(lost | (structure.total(idle) > 0), Status.NO_EFFECT)
+    blamed = torch.where(status == Status.NO_EFFECT, idle | silent, steep)
+    return Verdict(status, blamed, search.improved, search.best.free)
+
+
+class _Search:
+    """Probes around a point, keeping the best."""
+
+    def __init__(self, objective: Objective, point: Point) -> None:
+        self.objective, self.point, self.best = objective, point, point
+        self.improved = torch.zeros_like(point.cost, dtype=torch.bool)
+        size = point.free.abs().maximum(objective.start.abs())
+        self.size = size.where(size > 0, 1.0)
+
+    def along_axes(self, steep: Tensor) -> Tensor:
+        """Where the gradient turns round within a tiny move, as at a kink or where J vanishes."""
+        point, turned = self.point, torch.zeros_like(steep)
+        for chosen in self._groups(steep):
+            wanted = self.objective.structure.total(chosen) > 0
+            self._try((point.gradient / point.diagonal).where(chosen, 0.0), wanted)
+            for length in (1e-8, 1e-6, 1e-4):
+                length *= (self.objective.eps / 2.0**-52) ** 0.25
+                move = (length * self.size * point.gradient.sign()).where(chosen, 0.0)
+                near = self._try(move, wanted)
+                turned |= chosen & (near.gradient.sign() == -point.gradient.sign())
+        return turned
+
+    def along_steps(self, held: Tensor, wanted: Tensor) -> None:
+        """The damped steps for every lambda, since the loop may have skipped the one that works."""
+        point = self.point
+        diagonal = point.diagonal.masked_fill(held, torch.inf)
+        for damping in (0.0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0, 1e2):
+            solve = self.objective.structure.solve
+            self._try(solve(point.matrix, diagonal * (1 + damping), point.gradient), wanted)
+
+    def revives(self, silent: Tensor) -> Tensor:
+        """Whether the parameters that have no effect here would have one elsewhere."""
+        objective, point = self.objective, self.point
+        found = torch.zeros_like(self.improved)
+        for chosen in self._groups(silent):
+            for length in (sign * 2.0**power for power in (-1, *range(11)) for sign in (1, -1)):
+                far = objective.at(objective.clamp(point.free + length * self.size * chosen))
+                woken = objective.structure.total(silent & (far.curvature > 0)) > 0
+                found |= woken | (far.cost < point.cost - 1e4 * point.noise)
+        return found
+
+    def _groups(self, flags: Tensor) -> Iterator[Tensor]:
+        groups = []
+        for slot in self.objective.structure.slots():
+            chosen = torch.zeros_like(flags)
+            chosen[slot] = flags[slot]
+            if self.objective.structure.total(chosen).any():
+                groups.append(chosen)
+            if len(groups) > _MOST_PROBES:
+                return iter([flags])
+        return iter(groups)
+
+    def _try(self, move: Tensor, wanted: Tensor) -> Point:
+        objective, best = self.objective, self.best
+        trial = objective.at(objective.clamp(self.point.free + move.nan_to_num(0.0, 0.0, 0.0)))
+        lower = trial.cost < best.cost - 100 * best.noise
+        # In a model that is noisier than rounding, the gain still shows progress.
+        slack = 1e-2 * best.cost / objective.dof
+        nearer = (
+            (best.gain < slack) & (trial.gain < best.gain / 10) & (trial.cost < best.cost + slack)
+        )
+        better = wanted & (lower | nearer) & (trial.noise < torch.inf)
+        self.best, self.improved = choose(better, trial, best), self.improved | better
+        return trial
