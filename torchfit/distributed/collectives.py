@@ -1,0 +1,207 @@
+"""The ranks, and exchanges between them that no fault can leave waiting.
+
+Every exchange opens with an all-reduce of one frame of fixed length. A rank that has failed can
+therefore answer whichever exchange the others have reached. A small sum travels in the frame.
+"""
+
+import atexit
+import math
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+TIMEOUT = 600.0
+
+# A frame holds the count of failed ranks, a tag and its square, and then the room for a sum.
+_HEAD, _ROOM = 3, 61
+_END, _GATHER, _BROADCAST, _LARGEST, _SUM = range(5)
+
+_teams: dict[tuple[Any, float], "Team"] = {}
+
+
+class Team:
+    """The processes of one launch. All of them must make the same calls, in the same order.
+
+    Attributes:
+        rank: This process's number, from 0.
+        size: How many there are.
+        timeout: The seconds for which a rank waits for the others.
+    """
+
+    def __init__(self, group: Any = None, timeout: float = TIMEOUT) -> None:
+        self._group, self.timeout = group, timeout
+        self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
+        self._known: BaseException | None = None
+
+    def __repr__(self) -> str:
+        return f"Team(rank={self.rank}, size={self.size})"
+
+    def share(self, count: int) -> slice:
+        """This rank's run of `count` items. It may be empty, but rank 0's is the longest."""
+        return slice(*(-(-count * rank // self.size) for rank in (self.rank, self.rank + 1)))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """An exception inside, on any rank, is raised on all of them."""
+        try:
+            yield
+        except Exception as error:
+            if self.size > 1 and error is not self._known:
+                self._open(_END, error=error)
+            raise
+        if self.size > 1:
+            self._open(_END)
+
+    def gather(self, item: Any) -> list[Any]:
+        """Every rank's item, in order."""
+        if self.size == 1:
+            return [item]
+        packed = pickle.dumps(item)
+        self._open(_GATHER)
+        return [pickle.loads(each) for each in self._gather(packed)]
+
+    def broadcast(self, item: Any, source: int = 0) -> Any:
+        """The item of one rank."""
+        if self.size == 1:
+            return item
+        box = [pickle.dumps(item) if self.rank == source else b""]
+        self._open(_BROADCAST)
+        self._call(dist.broadcast_object_list, box, source)
+        return item if self.rank == source else pickle.loads(box[0])
+
+    def concatenate(self, tensor: Tensor, dim: int = 0) -> Tensor:
+        """The ranks' tensors end to end. Their lengths along `dim` may differ, or be 0."""
+        parts = self.gather(tensor.detach().to("cpu", copy=True))
+        return torch.cat(parts, dim).to(tensor.device)
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """Entry by entry, with the same digits on every rank."""
+        if self.size == 1:
+            return tensor
+        tag = _SUM + tensor.numel() % 4093
+        if tensor.numel() <= _ROOM and tensor.device.type == "cpu":
+            return self._open(tag, tensor.flatten()).to(tensor.dtype).reshape(tensor.shape)
+        total = tensor.clone(memory_format=torch.contiguous_format)
+        self._open(tag)
+        self._call(dist.all_reduce, total)
+        return total
+
+    def largest(self, tensor: Tensor) -> Tensor:
+        """Entry by entry; NaN where any rank has one."""
+        if self.size == 1:
+            return tensor
+        lost = tensor.isnan()
+        both = torch.stack([tensor.masked_fill(lost, 0), lost.to(tensor.dtype)])
+        self._open(_LARGEST)
+        self._call(dist.all_reduce, both, dist.ReduceOp.MAX)
+        return both[0].masked_fill(both[1] > 0, torch.nan)
+
+    def any(self, flag: Any) -> bool:
+        """Whether the flag is true on some rank."""
+        return bool(self.sum(torch.tensor(int(bool(flag)), device="cpu")))
+
+    def _open(self, tag: int, load: Tensor | None = None, error: Exception | None = None) -> Tensor:
+        frame = torch.zeros(_HEAD + _ROOM, dtype=torch.float64, device="cpu")
+        frame.numpy()[:_HEAD] = error is not None, tag, tag**2
+        room = frame[_HEAD : _HEAD + (0 if load is None else len(load))]
+        if load is not None:
+            room.copy_(load.detach())
+        self._call(dist.all_reduce, frame)
+        failed, tags, squares = frame[:_HEAD].tolist()
+        if failed:
+            reports = self._gather(None if error is None else _describe(error))
+            rank = next(rank for rank, report in enumerate(reports) if report is not None)
+            self._known = error or _rebuild(rank, *reports[rank])
+        elif tags**2 != squares * self.size:
+            self._known = RuntimeError("the ranks are out of step: all must make the same calls")
+        else:
+            return room
+        raise self._known
+
+    def _gather(self, item: Any) -> list[Any]:
+        items = [None] * self.size
+        self._call(dist.all_gather_object, items, item)
+        return items
+
+    def _call(self, collective: Callable[..., Any], *arguments: Any) -> None:
+        try:
+            collective(*arguments, group=self._group)
+        except RuntimeError as error:
+            self._known = RuntimeError(
+                f"rank {self.rank} lost touch with another rank, which has ended, or has been "
+                f"silent for timeout={self.timeout:g} seconds"
+            )
+            raise self._known from error
+
+
+def join(timeout: float = TIMEOUT) -> Team:
+    """The ranks of this launch, with `rank`, `size`, `share(count)` and `together()`.
+
+    It joins the process group that `torchrun` describes, unless there is one already. Under plain
+    `python` there is one rank.
+
+    Args:
+        timeout: The seconds for which a rank waits for the others before it raises.
+    """
+    if not isinstance(timeout, Real) or not 0 < timeout < math.inf:
+        raise ValueError(f"timeout must be a number of seconds above zero, not {timeout!r}")
+    timeout = float(timeout)
+    if not (dist.is_available() and dist.is_initialized()):
+        if "RANK" not in os.environ or int(os.environ.get("WORLD_SIZE", 1)) == 1:
+            return Team(None, timeout)
+        _start(timedelta(seconds=timeout))
+    key = (dist.group.WORLD, timeout)
+    if key not in _teams:
+        # A group of our own has our timeout, and keeps our messages apart from the user's.
+        group = dist.new_group(timeout=timedelta(seconds=timeout), backend=_backend())
+        _teams[key] = Team(group, timeout)
+    return _teams[key]
+
+
+def _backend() -> str:
+    return (
+        "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
+    )
+
+
+def _start(timeout: timedelta) -> None:
+    store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
+    # torchrun's store outlives a restart, with the addresses of the ranks that died.
+    store = dist.PrefixStore(f"torchfit/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+    dist.init_process_group(_backend(), store=store, rank=rank, world_size=size, timeout=timeout)
+    atexit.register(_leave)
+
+
+def _leave() -> None:
+    for team in _teams.values():
+        team._group = None
+    _teams.clear()
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+def _describe(error: Exception) -> tuple[list[bytes], str]:
+    """The exception's classes, the nearest first, and its text."""
+    kinds = []
+    for kind in type(error).__mro__:
+        if issubclass(kind, Exception):
+            with suppress(Exception):
+                kinds.append(pickle.dumps(kind))
+    return kinds, f"{type(error).__name__}: {error}"
+
+
+def _rebuild(rank: int, kinds: list[bytes], text: str) -> Exception:
+    """Another rank's exception, in a class that the same `except` catches if possible."""
+    message = f"rank {rank} raised {text}"
+    for kind in kinds:
+        with suppress(Exception):
+            return pickle.loads(kind)(message)
+    return RuntimeError(message)

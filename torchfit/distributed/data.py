@@ -1,0 +1,259 @@
+"""Data spread over the ranks."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfit.distributed.collectives import TIMEOUT, Team, join
+from torchfit.problem.arrays import flatten
+from torchfit.problem.data import Data
+from torchfit.problem.digest import digest_of, tensors_of
+from torchfit.problem.groups import make_groups
+
+# Local parts that take no more bytes than this, all together, are gathered by default.
+_SMALL = 2**26
+
+
+@dataclass(frozen=True, repr=False)
+class Spread:
+    """What `shard` and `from_local` return.
+
+    Attributes:
+        items: The list of all the data, as far as this rank was given it; None where it was not.
+        counts: The datasets in each item.
+        by: "datasets" or "points" for local parts; None if every rank was given everything.
+        gather: The result is to hold all the data.
+        weighted, single: The data has errors; it is all in single precision.
+    """
+
+    team: Team
+    items: Sequence[Data | None]
+    counts: Sequence[int]
+    by: str | None = None
+    balance: bool = False
+    gather: bool = True
+    weighted: bool = False
+    single: bool = False
+
+    def __repr__(self) -> str:
+        return f"<{sum(self.counts)} dataset(s) over {self.team.size} rank(s)>"
+
+    @property
+    def own(self) -> list[Data]:
+        return [item for item in self.items if item is not None]
+
+    @property
+    def device(self) -> torch.device:
+        return self.own[0].y.device if self.own else torch.device("cpu")
+
+    def gathered(self) -> list[Data]:
+        """All the data, on every rank."""
+        if self.by is None or self.team.size == 1:
+            return self.own
+        with self.team.together():
+            mine = {i: _moved(item, "cpu") for i, item in enumerate(self.items) if item is not None}
+            pieces: list[list[Data]] = [[] for _ in self.items]
+            for theirs in self.team.gather(mine):
+                for i, item in theirs.items():
+                    pieces[i].append(_moved(item, self.device))
+            return [_joined(i, parts) for i, parts in enumerate(pieces)]
+
+    def outline(self) -> list[Data]:
+        """This rank's data, with one unused point standing in for each dataset that it lacks."""
+        outline, missing = [], 0
+        for item, count in zip(self.items, self.counts, strict=True):
+            if item is None:
+                missing += count
+            else:
+                outline += [*self._blanks(missing), item]
+                missing = 0
+        return outline + self._blanks(missing)
+
+    def _blanks(self, count: int) -> list[Data]:
+        if not count:
+            return []
+        y = torch.zeros(count, 1, device=self.device)
+        dtype = torch.float32 if self.single else torch.float64
+        return [Data.stack(None, y, 1.0 if self.weighted else None, mask=False, dtype=dtype)]
+
+
+def shard(
+    data: Data | Sequence[Data], *, balance: bool = False, timeout: float = TIMEOUT
+) -> Spread:
+    """Share out the work on data that every rank holds whole.
+
+    Args:
+        data: The same on every rank.
+        balance: Move points between the ranks as the fit runs, by their measured cost.
+        timeout: The seconds for which a rank waits for the others before it raises.
+    """
+    team = join(timeout)
+    with team.together():
+        items = _as_items(data, gaps=False)
+        if team.size > 1:
+            require_same(team, {"data": digest_of(items), "balance": bool(balance)}, _SHARD_HINT)
+    return Spread(team, items, [_count(item) for item in items], balance=bool(balance))
+
+
+def from_local(
+    data: Data | Sequence[Data | None] | None,
+    by: str = "datasets",
+    *,
+    gather: bool | None = None,
+    timeout: float = TIMEOUT,
+) -> Spread:
+    """Make one problem of the parts that the ranks have loaded, in the order of the ranks.
+
+    Args:
+        data: This rank's part, or None if it has none.
+        by: "datasets" if the parts are whole datasets. "points" if each rank gives the same list of
+            datasets, with its own points of each, or None in the place of one that it lacks.
+        gather: Whether every rank gets a copy of all the data, which `result.residuals`,
+            `jacobian`, `band`, `profile` and `plot` need. The default is to, up to 64 MiB.
+        timeout: The seconds for which a rank waits for the others before it raises.
+    """
+    team = join(timeout)
+    with team.together():
+        if by not in ("datasets", "points"):
+            raise ValueError(f"by must be 'datasets' or 'points', not {by!r}")
+        items = _as_items([] if data is None else data, gaps=True)
+        items = [item for item in items if item is not None or by == "points"]
+        own = [item for item in items if item is not None]
+        require_same(team, {"by": by, "gather": gather})
+        if by == "points" and any(item.covariance is not None for item in own):
+            raise ValueError("a covariance couples a dataset's points: use by='datasets'")
+        counts = team.gather([_count(item) for item in items])
+        if by == "datasets":
+            before, after = (
+                sum(map(len, c)) for c in (counts[: team.rank], counts[team.rank + 1 :])
+            )
+            items, total = (
+                [*[None] * before, *items, *[None] * after],
+                [n for c in counts for n in c],
+            )
+        else:
+            total = _common_counts(counts)
+            items = items or [None] * len(total)
+        if not total:
+            raise ValueError("no rank has any data")
+        size, weighted, bare, double = team.sum(_tally(own)).tolist()
+        if weighted and bare:
+            raise ValueError("only some of the data has a sigma: give sigma for all or for none")
+    gather = size <= _SMALL if gather is None else bool(gather)
+    return Spread(team, items, total, by, False, gather, bool(weighted), not double)
+
+
+def require_same(team: Team, facts: dict[str, Any], hint: str = "") -> None:
+    """Raise on every rank unless all have the same facts."""
+    first = team.broadcast(facts)
+    with team.together():
+        for what, fact in facts.items():
+            if fact != first.get(what):
+                raise ValueError(f"rank {team.rank} and rank 0 differ in their {what}{hint}")
+
+
+_SHARD_HINT = ": shard needs the same call on every rank, and from_local takes each rank's own part"
+
+
+def _as_items(data: Any, gaps: bool) -> list[Any]:
+    if isinstance(data, Data):
+        return [data]
+    if not isinstance(data, Sequence) or isinstance(data, str):
+        raise TypeError(f"data must be a Data or a list of them, not {type(data).__name__}")
+    if not data and not gaps:
+        raise ValueError("data is an empty list")
+    for i, item in enumerate(data):
+        if not (isinstance(item, Data) or (gaps and item is None)):
+            raise TypeError(f"data[{i}] must be a Data, not {type(item).__name__}")
+    return list(data)
+
+
+def _count(item: Data | None) -> int:
+    return 0 if item is None else len(item.y) if item._stacked else 1
+
+
+def _tally(own: list[Data]) -> Tensor:
+    """The bytes, and how many items have errors, have none, and are in double precision."""
+    size = sum(t.nbytes for item in own for t in tensors_of(item) if t is not None)
+    weighted = sum(item.sigma is not None or item.covariance is not None for item in own)
+    double = sum(item.y.dtype in (torch.float64, torch.complex128) for item in own)
+    return torch.tensor([size, weighted, len(own) - weighted, double], device="cpu")
+
+
+def _common_counts(counts: list[list[int]]) -> list[int]:
+    """The datasets in each item, from what each rank holds of it."""
+    counts = [each for each in counts if each]
+    if len(lengths := {len(each) for each in counts}) > 1:
+        raise ValueError(
+            f"by='points' needs the same list of datasets on every rank, but the lengths are "
+            f"{sorted(lengths)}: put None where a rank has no points"
+        )
+    common = [set(each) - {0} for each in zip(*counts, strict=True)]
+    for i, found in enumerate(common):
+        if len(found) != 1:
+            why = f"stacks of {sorted(found)} datasets" if found else "no points"
+            raise ValueError(f"data[{i}]: the ranks hold {why}")
+    return [found.pop() for found in common]
+
+
+def _moved(item: Data, device: Any) -> Data:
+    item, (leaves, form) = copy.copy(item), flatten(item.x)
+    item.x = form.build([leaf.detach().to(device) for leaf in leaves])
+    vars(item).update(
+        {k: v.detach().to(device) for k, v in vars(item).items() if isinstance(v, Tensor)}
+    )
+    return item
+
+
+def _joined(index: int, parts: list[Data]) -> Data:
+    """One item from the ranks' pieces of it."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    dtype, axis = first.y.real.dtype, int(first._stacked)
+    groups = [make_groups([part], dtype, first.y.device)[0] for part in parts]
+    x = join_x(f"data[{index}]", groups)
+
+    def cat(arrays: list[Any]) -> Tensor | None:
+        if all(array is None for array in arrays):
+            return None
+        ones = (torch.ones_like(part.y, dtype=torch.bool) for part in parts)
+        return torch.cat([b if a is None else a for a, b in zip(arrays, ones, strict=True)], axis)
+
+    return (Data.stack if first._stacked else Data)(
+        groups[0].form.build(x),
+        cat([part.y for part in parts]),
+        cat([part.sigma for part in parts]),
+        mask=cat([part.mask for part in parts]),
+        name=first.name,
+        dtype=dtype,
+    )
+
+
+def join_x(what: str, pieces: Sequence[Any]) -> tuple[Tensor, ...]:
+    """The arrays of x for groups that are pieces of the same datasets, end to end."""
+    first, axes = pieces[0], [piece.row_axes() for piece in pieces]
+    kinds = {(p.form, p.own, p.shape[1:], p.complex) for p in pieces}
+    if len(kinds) > 1 or None in axes:
+        raise ValueError(
+            f"{what}: the ranks' pieces do not join. They may differ only in the length of y's "
+            "first axis, and x must run along it"
+        )
+    joined = []
+    for i, own in enumerate(first.own):
+        arrays, found = [piece.x[i] for piece in pieces], {each[i] for each in axes}
+        if None not in found:
+            # A piece that happens to be square suggests axis 0, whichever is right.
+            joined.append(torch.cat(arrays, max(found) + own))
+        elif all(torch.equal(array, arrays[0]) for array in arrays):
+            joined.append(arrays[0])
+        else:
+            raise ValueError(
+                f"{what}: {first.form.label(i)} does not run along the points, so it must be the "
+                "same on every rank"
+            )
+    return tuple(joined)

@@ -1,0 +1,27 @@
+"""Short texts that tell one problem's numbers from another's. Checkpoints hold them."""
+
+import hashlib
+from collections.abc import Iterable
+
+from torch import Tensor
+
+from torchfit.problem.arrays import flatten
+from torchfit.problem.data import Data
+
+
+def tensors_of(data: Data) -> list[Tensor | None]:
+    return [*flatten(data.x)[0], data.y, data.sigma, data.covariance, data.mask]
+
+
+def digest_of(datasets: Iterable[Data]) -> str:
+    return digest(tensor for data in datasets for tensor in tensors_of(data))
+
+
+def digest(tensors: Iterable[Tensor | None]) -> str:
+    """Of the types, shapes and values, wherever they lie in memory."""
+    state = hashlib.sha256()
+    for tensor in tensors:
+        state.update(b"none" if tensor is None else f"{tensor.dtype}{[*tensor.shape]}".encode())
+        if tensor is not None:
+            state.update(tensor.numpy(force=True).ravel().data)
+    return state.hexdigest()
