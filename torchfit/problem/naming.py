@@ -12,6 +12,11 @@ from torchfit.problem.arrays import subscript, to_tensor
 from torchfit.problem.layout import Layout
 
 
+def printable(text: str) -> str:
+    """A user's text on one line, with control characters spelled out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 @dataclass(frozen=True)
 class Naming:
     """Where each scalar of each parameter lies in a vector `(size, fits)`.
@@ -104,7 +109,7 @@ class Naming:
         """The names of the flagged scalars among `(size,)`, as text."""
         chosen = np.flatnonzero(flags.cpu().numpy()[self.free])
         more = f" and {len(chosen) - most} more" if len(chosen) > most else ""
-        return ", ".join(self.names[i] for i in chosen[:most]) + more
+        return ", ".join(printable(self.names[i]) for i in chosen[:most]) + more
 
     def vector(self, given: Any, default: float, what: str, like: Tensor) -> Tensor:
         """`(size, 1)` from a number, an array in the order of `names`, or a dict by name."""

@@ -1,7 +1,9 @@
 """A result's numbers, apart from the model and the data that gave them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,6 +28,7 @@ class Record:
         scaled: The covariance is scaled by the scatter of the residuals.
         evaluator: Which one ran, and why.
         notices: The warnings that the fit gave, other than about its own status.
+        ranks: `(ranks, 2)` for a distributed fit: each rank's points, and its seconds in the model.
     """
 
     naming: Naming
@@ -52,6 +55,7 @@ class Record:
     scaled: bool
     evaluator: str
     notices: list[str]
+    ranks: Tensor | None = None
 
     @property
     def redchi(self) -> Tensor:
@@ -63,3 +67,21 @@ class Record:
         names = self.naming.listing(flags[:, fit])
         limit = self.limits.get(status.name.lower(), math.nan)
         return describe(status, float(self.figure[fit]), limit, names)
+
+
+class Messages(Sequence[str]):
+    """A batch's messages, each made when it is read."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __len__(self) -> int:
+        return len(self._record.status)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        return self._record.message(index)
+
+    def __repr__(self) -> str:
+        return repr(self[:3])[:-1] + ", ..." * (len(self) > 3) + "]"

@@ -1,20 +1,25 @@
 """A result as one screen of text."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from decimal import Context, Decimal
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfit.problem.arrays import subscript
+from torchfit.problem.naming import printable
 from torchfit.results.record import Record
 from torchfit.solver.status import Status
 
 _MOST_ROWS = 24
 _STRONG = 0.9
 _MOST_CORRELATED = 200
+_MOST_RANKS = 8
+_MOST_MINIMA = 5
+_MOST_DIGITS = 15
 
 
 class Row(NamedTuple):
@@ -36,27 +41,50 @@ class Report(NamedTuple):
         return "\n".join([*self.head, "", *table, "", *self.foot])
 
 
-def report(record: Record) -> Report:
+def report(
+    record: Record, derived: dict[str, tuple[Tensor, Tensor]], minima: Sequence[Any]
+) -> Report:
     head = _batch_head(record) if record.naming.batch else _head(record)
-    rows = list(_rows(record))
-    if len(rows) > _MOST_ROWS:
-        rows[_MOST_ROWS - 1 :] = [Row("...", f"{len(rows) - _MOST_ROWS + 1} more", "")]
-    return Report(head, rows, list(_foot(record)))
+    errors, flags = record.naming.figures(record.covariance.variance.sqrt()), marks(record)
+    params = {
+        name: (value, errors[name], {note: where[name] for note, where in flags.items()})
+        for name, value in record.naming.values(record.free).items()
+    }
+    rows = _table(record, params, _MOST_ROWS)
+    more = _table(record, {name: (*pair, {}) for name, pair in derived.items()}, _MOST_ROWS // 2)
+    rows += [row._replace(note=", ".join(filter(None, ["derived", row.note]))) for row in more]
+    return Report(head, rows, list(_foot(record, minima)))
+
+
+def marks(record: Record) -> dict[str, dict[str, Tensor]]:
+    """For each note that a scalar may carry, by name, which scalars do."""
+    naming, covariance = record.naming, record.covariance
+    movable = torch.from_numpy(naming.movable).to(record.free.device)[:, None]
+    if naming.batch:
+        # An entry that is fixed in some members only has no variance in those.
+        held = (covariance.firm.own.diagonal().T == 0) & ~covariance.undetermined
+        movable = movable & ~held
+    return {
+        "undetermined": naming.figures(covariance.undetermined),
+        "at a bound": naming.figures(record.at_bound),
+        "fixed": {k: ~v for k, v in naming.figures(movable.expand_as(record.free)).items()},
+    }
 
 
 def with_error(value: float, error: float) -> str:
     """The error to two digits, and the value to the same place."""
     if not (0 < error < math.inf and math.isfinite(value)):
-        return f"{value:.8g} +/- {'unknown' if math.isnan(error) else f'{error:g}'}"
-    place = int(f"{error:.1e}".partition("e")[2]) - 1
-    power = int(f"{max(abs(value), error):e}".partition("e")[2])
-    if power - place > 15:
-        return f"{value:.15g} +/- {error:.1e}"
-    if -4 <= power < 7 and place < 4:
-        digits = max(0, -place)
-        return f"{round(value, -place) + 0.0:.{digits}f} +/- {round(error, -place):.{digits}f}"
-    unit, digits = 10.0**power, power - place
-    return f"({value / unit:.{digits}f} +/- {error / unit:.{digits}f})e{power}"
+        return f"{value:.8g} +/- {'unknown' if math.isnan(error) else f'{error:.2g}'}"
+    exact, short = Context(prec=1000), Decimal(f"{error:.1e}")
+    centre = Decimal.from_float(value).quantize(short, context=exact)
+    centre = centre if centre else centre.copy_abs()
+    place, power = short.adjusted() - 1, max(centre.copy_abs(), short).adjusted()
+    if power - place > _MOST_DIGITS:
+        return f"{value!r} +/- {error:.1e}"
+    # Written plainly, an error of hundreds would show zeros that are not digits of the value.
+    if -4 <= power < 7 and place < 2:
+        return f"{centre:f} +/- {short:f}"
+    return f"({centre.scaleb(-power, exact):f} +/- {short.scaleb(-power, exact):f})e{power}"
 
 
 def _count(number: int, noun: str) -> str:
@@ -75,10 +103,11 @@ def _head(record: Record) -> list[str]:
         f"{name} {part:.6g}" for name, part in parts.items() if part or name == "data"
     )
     where = f" in {record.datasets} datasets" * (record.datasets > 1)
+    reduced = f"chi2/dof {float(record.redchi[0]):.4g}, " * bool(record.dof[0] > 0)
     return [
         f"{verdict} after {_count(int(record.iterations[0]), 'iteration')}: {record.message(0)}.",
         f"chi2 {chi2:.7g}{f' ({split})' * bool(prior or penalty)}, dof {int(record.dof[0])}, "
-        f"chi2/dof {float(record.redchi[0]):.4g}, {_count(int(record.points[0]), 'point')}{where}",
+        f"{reduced}{_count(int(record.points[0]), 'point')}{where}",
     ]
 
 
@@ -92,6 +121,8 @@ def _batch_head(record: Record) -> list[str]:
             lines.append(
                 f"  {len(members)} {Status(code).name}, as fit {first}: {record.message(first)}"
             )
+    if not good.any():
+        return [*lines, "The table shows where they stopped."]
     figures = {"chi2": record.chi2, "dof": record.dof, "chi2/dof": record.redchi}
     figures |= {"priors' chi2": record.prior_chi2} if record.prior_chi2.any() else {}
     figures |= {"penalty": record.penalty_chi2} if record.penalty_chi2.any() else {}
@@ -100,45 +131,60 @@ def _batch_head(record: Record) -> list[str]:
     return [*lines, f"Medians of those that converged: {', '.join(medians)}"]
 
 
+def _known(values: Tensor) -> np.ndarray:
+    """The values that are not NaN, or else one NaN."""
+    array = values.detach().cpu().double().numpy().ravel()
+    array = array[~np.isnan(array)]
+    return array if len(array) else np.array([np.nan])
+
+
 def _median(values: Tensor) -> float:
-    return float(values.double().nanmedian())
+    with np.errstate(all="ignore"):
+        return float(np.median(_known(values)))
 
 
-def _rows(record: Record) -> Iterator[Row]:
-    naming, covariance = record.naming, record.covariance
-    values, errors = naming.values(record.free), naming.figures(covariance.variance.sqrt())
-    movable = torch.from_numpy(naming.movable).to(record.free.device)[:, None]
-    flags = {
-        "undetermined": naming.figures(covariance.undetermined),
-        "at a bound": naming.figures(record.at_bound),
-        "fixed": {k: ~v for k, v in naming.figures(movable.expand_as(record.free)).items()},
-    }
-    shapes = {name: value.shape[naming.batch :] for name, value in values.items()}
-    listed = _MOST_ROWS if sum(map(math.prod, shapes.values())) <= _MOST_ROWS else 4
-    members = (record.status > 0) if naming.batch else ...
-    for name, shape in shapes.items():
-        label = name if name.isprintable() else ascii(name)
-        whole = math.prod(shape) > listed
-        for index in [()] if whole else np.ndindex(*shape):
-            at = (members, *index)
-            marks = {note: where[name][at] for note, where in flags.items()}
-            title = f"{label} {tuple(shape)}" if whole else label + subscript(index)
-            yield _row(title, values[name][at], errors[name][at], marks)
+def _table(
+    record: Record, entries: dict[str, tuple[Tensor, Tensor, dict[str, Tensor]]], most: int
+) -> list[Row]:
+    """From each name's values, errors and marks. Long arrays take a row each if room is short."""
+    batch, good = record.naming.batch, record.status > 0
+    sizes = [math.prod(value.shape[batch:]) for value, *_ in entries.values()]
+    listed = next((n for n in (most, 4) if sum(s if s <= n else 1 for s in sizes) <= most), 1)
+    members = good if batch and good.any() else slice(None) if batch else ...
+    places = [
+        (name, index)
+        for (name, (value, *_)), size in zip(entries.items(), sizes, strict=True)
+        for index in ([None] if size > listed else np.ndindex(*value.shape[batch:]))
+    ]
+    rows = []
+    for name, index in places[: most - 1] if len(places) > most else places:
+        value, error, flags = entries[name]
+        at = (members, *(index or ()))
+        suffix = f" {tuple(value.shape[batch:])}" if index is None else subscript(index)
+        flags = {note: where[at] for note, where in flags.items()}
+        rows.append(Row(printable(name) + suffix, *_cells(value[at], error[at], flags)))
+    return rows + [Row("...", f"{len(places) - len(rows)} more", "")] * (len(places) > most)
 
 
-def _row(title: str, value: Tensor, error: Tensor, marks: dict[str, Tensor]) -> Row:
+def _cells(value: Tensor, error: Tensor, flags: dict[str, Tensor]) -> tuple[str, str]:
+    fixed = flags.get("fixed", torch.zeros_like(error, dtype=torch.bool))
     if value.ndim == 0:
-        text = f"{value:.8g}" if marks["fixed"] else with_error(float(value), float(error))
-        return Row(title, text, ", ".join(note for note, mark in marks.items() if mark))
-    if value.numel() == 0:
-        return Row(title, "none", "")
-    text = f"median {_median(value):.6g}, from {value.min():.6g} to {value.max():.6g}"
-    notes = [] if marks["fixed"].all() else [f"median error {_median(error[~marks['fixed']]):.2g}"]
-    notes += [f"{int(mark.sum())} {note}" for note, mark in marks.items() if mark.any()]
-    return Row(title, text, ", ".join(notes))
+        text = f"{value.item():.8g}" if fixed else with_error(float(value), float(error))
+        return text, ", ".join(note for note, mark in flags.items() if mark)
+    if value.is_complex():
+        return "complex", "fixed"
+    known = _known(value)
+    low, high = known.min(), known.max()
+    text = f"median {_median(value):.6g}, from {low:.6g} to {high:.6g}"
+    if fixed.all():
+        return f"{low:.8g}" if low == high else text, "fixed"
+    typical = _median(error[~fixed])
+    notes = [f"median error {'unknown' if math.isnan(typical) else f'{typical:.2g}'}"]
+    notes += [f"{int(mark.sum())} {note}" for note, mark in flags.items() if mark.any()]
+    return text, ", ".join(notes)
 
 
-def _foot(record: Record) -> Iterator[str]:
+def _foot(record: Record, minima: Sequence[Any]) -> Iterator[str]:
     if not record.naming.batch and (pairs := _correlations(record)):
         yield f"Strong correlations: {pairs}"
     if record.loss == "poisson":
@@ -155,8 +201,27 @@ def _foot(record: Record) -> Iterator[str]:
         yield f"Errors are scaled by {'a robust scatter' if robust else 'chi2/dof'}."
     if record.at_bound.any():
         yield "The errors take no account of the bounds; result.profile does."
+    if minima:
+        found = ", ".join(f"{minimum.chi2:.7g}" for minimum in minima[:_MOST_MINIMA])
+        more = f" and {len(minima) - _MOST_MINIMA} more" * (len(minima) > _MOST_MINIMA)
+        yield f"Minima found: chi2 {found}{more}; see result.minima."
+    if record.ranks is not None:
+        yield f"Ranks: {_ranks(record.ranks)}"
     yield f"Evaluator: {record.evaluator}"
     yield from (f"Warning: {notice}" for notice in record.notices)
+
+
+def _ranks(ranks: Tensor) -> str:
+    shares, seconds = ranks[:, 0] / ranks[:, 0].sum(), ranks[:, 1]
+    if len(ranks) > _MOST_RANKS:
+        return (
+            f"{len(ranks)}, each with {shares.min():.1%} to {shares.max():.1%} of the points, "
+            f"{seconds.min():.3g} to {seconds.max():.3g} s"
+        )
+    return "; ".join(
+        f"{rank} has {share:.0%}{' of the points' * (rank == 0)}, {time:.3g} s"
+        for rank, (share, time) in enumerate(zip(shares, seconds, strict=True))
+    )
 
 
 def _correlations(record: Record, most: int = 4) -> str:
@@ -167,10 +232,10 @@ def _correlations(record: Record, most: int = 4) -> str:
     chosen = np.sort(np.argsort(rank, kind="stable")[:_MOST_CORRELATED])
     matrix = record.covariance.matrix(naming.free[chosen])[0]
     root = matrix.diagonal().sqrt()
-    correlation = (matrix / root / root[:, None]).nan_to_num(0.0).triu(1).flatten()
+    correlation = (matrix / root / root[:, None]).nan_to_num(0.0, 0.0, 0.0).triu(1).flatten()
     strong = int((correlation.abs() > _STRONG).sum())
     pairs = []
     for place in correlation.abs().topk(min(most, strong)).indices.tolist():
-        first, second = (naming.names[chosen[i]] for i in divmod(place, len(chosen)))
+        first, second = (printable(naming.names[chosen[i]]) for i in divmod(place, len(chosen)))
         pairs.append(f"{first} and {second} {correlation[place]:+.3f}")
     return ", ".join(pairs) + ", ..." * (strong > most)

@@ -3,18 +3,24 @@
 import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfit.notices import notify
 from torchfit.problem.function import Function
 from torchfit.results import intervals
 from torchfit.results.curves import Curves, check_size, predict
-from torchfit.results.record import Record
-from torchfit.results.report import report
+from torchfit.results.derived import Derived, model_derived
+from torchfit.results.files import FilePath
+from torchfit.results.record import Messages, Record
+from torchfit.results.report import Report, report
 from torchfit.solver.monitor import History
 from torchfit.solver.status import Status
+
+Names = str | Sequence[str] | None
 
 
 class Result:
@@ -26,6 +32,7 @@ class Result:
     Attributes:
         params: By name, all the parameters, fixed ones included.
         history: An `Iteration` for the start and for each accepted step. A large batch has none.
+        minima: The distinct minima that `anneal` found, best first. Other fits have none.
     """
 
     def __init__(
@@ -38,6 +45,8 @@ class Result:
         self._record, self._curves = record, curves
         self._function = function if curves is None else curves.problem.function
         self._sign = 1
+        self._derived: Derived | None = None
+        self.minima: list[Any] = []
         self.params = record.naming.values(record.free)
         self.history = history
 
@@ -103,7 +112,7 @@ class Result:
     @property
     def message(self) -> Any:
         record = self._record
-        return _Messages(record) if record.naming.batch else record.message(0)
+        return Messages(record) if record.naming.batch else record.message(0)
 
     @property
     def iterations(self) -> Any:
@@ -119,6 +128,20 @@ class Result:
     def evaluator(self) -> str:
         """Which evaluator ran: the text begins with "fused" or "torch"."""
         return self._record.evaluator
+
+    @property
+    def ranks(self) -> list[dict[str, Any]]:
+        """For a distributed fit, each rank's "points" and its "seconds" in the model."""
+        ranks = [] if self._record.ranks is None else self._record.ranks.tolist()
+        return [{"points": int(points), "seconds": seconds} for points, seconds in ranks]
+
+    @property
+    def derived(self) -> Derived:
+        """By name, the value and error of what the model's method `derived(params)` returns."""
+        if self._derived is None and self._curves is not None:
+            with torch.inference_mode(False):
+                self._derived = model_derived(self._record, self._curves)
+        return dict(self._derived or {})
 
     @cached_property
     def residuals(self) -> Tensor:
@@ -218,12 +241,118 @@ class Result:
         with torch.inference_mode(False):
             return intervals.derived(self._record, function)
 
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        dataset: int | Sequence[int] | None = None,
+        against: Any = None,
+        band: float | None = 0.95,
+        components: bool = True,
+    ) -> Any:
+        """The matplotlib figure of data, curve and residuals; for a whole batch, its histograms.
+
+        Args:
+            ax: Axes for the curve, or a pair for the curve and the residuals. Images take 1 or 3.
+            dataset: Which to draw. By default all, or a few of many.
+            against: The key or column of x for the horizontal axis, if x has several.
+            band: The level of the confidence band, or None for no band.
+            components: Draw the parts of a single curve, if the model names them.
+        """
+        from torchfit.plotting.fits import plot_fit
+
+        if self._record.naming.batch and dataset is None:
+            return self.plot_histograms(ax=ax)
+        return plot_fit(self, ax, dataset, against, band, components)
+
+    def plot_history(self, ax: Any = None) -> Any:
+        """The figure of chi2, cos phi and lambda, step by step. A single `ax` gets chi2."""
+        from torchfit.plotting.summaries import plot_history
+
+        return plot_history(self, ax)
+
+    def plot_correlation(
+        self, ax: Any = None, *, names: Names = None, dataset: int | None = None
+    ) -> Any:
+        """The figure of the correlations among `names`; in a batch, for the member `dataset`."""
+        from torchfit.plotting.summaries import plot_correlation
+
+        return plot_correlation(self, names, dataset, ax)
+
+    def plot_histograms(self, ax: Any = None, *, names: Names = None) -> Any:
+        """The figure of a batch's converged values of `names`; by default all, and chi2/dof."""
+        from torchfit.plotting.summaries import plot_histograms
+
+        return plot_histograms(self, names, ax)
+
+    def save(self, path: FilePath) -> None:
+        """Write a file that `torchfit.load` reads. It holds neither the model nor the data."""
+        from torchfit.storage import save
+
+        save(self, path)
+
+    def to_pandas(self) -> Any:
+        """A data frame with a row for each scalar or, in a batch, for each member."""
+        from torchfit.results.export import to_pandas
+
+        return to_pandas(self)
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write the table of `to_pandas`."""
+        from torchfit.results.export import to_csv
+
+        to_csv(self, path)
+
+    def write_parameters(self, path: FilePath) -> None:
+        """Write a column file with a row for each dataset: every parameter's value and error."""
+        from torchfit.results.export import write_parameters
+
+        write_parameters(self, path)
+
+    def write_curves(
+        self,
+        path: FilePath,
+        lower: float | None = None,
+        upper: float | None = None,
+        *,
+        points: int = 200,
+        log: bool = False,
+        separate: bool = False,
+    ) -> list[Path]:
+        """Write a column file of x and each dataset's fitted curve. Returns the paths written.
+
+        Args:
+            lower, upper: The range of x; by default that of the data.
+            log: Space the points evenly in log x.
+            separate: Write a file for each dataset, with its number before the suffix.
+        """
+        from torchfit.results.export import write_curves
+
+        return write_curves(self, path, lower, upper, points, log, separate)
+
     def __repr__(self) -> str:
-        return str(report(self._record))
+        return str(self._report())
+
+    def _repr_html_(self) -> str:
+        from torchfit.results.html import to_html
+
+        return to_html(self._report())
+
+    def _report(self) -> Report:
+        return report(self._record, self._derived_if_any(), self.minima)
+
+    def _derived_if_any(self) -> Derived:
+        """A fault in the model's own `derived` must not keep a result from being shown or saved."""
+        try:
+            return self.derived
+        except Exception as error:
+            notify(f"the model's derived values are left out: {error!r}")
+            return {}
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the numbers, without the model and the data."""
-        return vars(self) | {"_curves": None, "_function": None}
+        derived = self._derived_if_any()
+        return vars(self) | {"_curves": None, "_function": None, "_derived": derived}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
         twin = object.__new__(type(self))
@@ -233,7 +362,10 @@ class Result:
 
     def _live(self, what: str) -> Curves:
         if self._curves is None:
-            raise ValueError(f"{what} needs the model and the data, which a saved result lacks")
+            raise ValueError(
+                f"{what} needs the model and all the data, which a saved result lacks, "
+                "as does one of from_local without gather=True"
+            )
         return self._curves
 
     def _dataset(self, dataset: int) -> int:
@@ -252,21 +384,3 @@ class Result:
 
     def _figure(self, tensor: Tensor) -> Any:
         return tensor.clone() if self._record.naming.batch else tensor.item()
-
-
-class _Messages(Sequence[str]):
-    """A batch's messages, each made when it is read."""
-
-    def __init__(self, record: Record) -> None:
-        self._record = record
-
-    def __len__(self) -> int:
-        return len(self._record.status)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return [self[i] for i in range(len(self))[index]]
-        return self._record.message(index)
-
-    def __repr__(self) -> str:
-        return repr(self[:3])[:-1] + ", ..." * (len(self) > 3) + "]"
