@@ -1,0 +1,139 @@
+"""chi2 as the chains see it: values alone, for many points at once."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from torchfit.evaluators import probing
+from torchfit.evaluators.selection import Selection
+from torchfit.notices import Notice, collect
+from torchfit.problem.problem import Problem
+from torchfit.running import run
+from torchfit.solver.settings import Solver
+
+# From this many calls of the evaluator, compiling the model pays.
+_MANY_CALLS = 2000
+_CHECKED_CHAINS = 4
+
+
+class Landscape:
+    """A state is `(rows, chains, units)`, and its costs are `(chains, units)`.
+
+    A unit is a part whose local parameters can move on their own: a dataset if there are local
+    parameters, else the whole problem. The first `shared` rows are the same in all units.
+
+    Attributes:
+        start, lower, upper: `(rows, 1, units)`.
+        movable: The same shape; false for a fixed entry.
+    """
+
+    def __init__(self, problem: Problem, compile: bool | None, sweeps: int) -> None:
+        layout = problem.layout
+        if compile is None and sweeps * layout.size >= _MANY_CALLS:
+            compile = True if problem.device.type == "cpu" else None
+        self.problem, self.rows = problem, layout.size
+        self.units = problem.datasets if layout.shared < layout.size else 1
+        self.shared = layout.shared if self.units > 1 else 0
+        self.start, self.lower, self.upper = map(
+            self.from_table, (layout.start, layout.lower, layout.upper)
+        )
+        self.movable = self.lower < self.upper
+        self.bounded = bool((self.movable & (self.lower.isfinite() | self.upper.isfinite())).any())
+        self.prior = None
+        if layout.prior is not None:
+            mean, precision = map(self.from_table, layout.prior)
+            precision[: self.shared, :, 1:] = 0
+            self.prior = mean, precision
+        self._datasets: dict[int, Tensor] = {}
+        self._selection = Selection(problem, compile)
+        if (
+            not self._selection.plain.cost(layout.start.expand(-1, problem.datasets))
+            .sum()
+            .isfinite()
+        ):
+            # A fit names the point at fault.
+            run(problem, Solver(max_iterations=0), compile=False)
+            raise ValueError("chi2 is not finite at the start")
+        self._evaluator = self._selection.for_costs()
+
+    @property
+    def label(self) -> str:
+        """What the report calls the evaluator."""
+        reason = self._selection.reason
+        return f"torch; not fused: {reason}" if reason else self._evaluator.label
+
+    @property
+    def reach(self) -> Tensor:
+        """`(rows, 1, units)` a guess at each scalar's range, from its bounds, prior or start."""
+        reach = self.start.abs().where(self.start != 0, 1.0)
+        if self.prior is not None:
+            reach = self.prior[1].rsqrt().where(self.prior[1] > 0, reach)
+            reach[: self.shared] = reach[: self.shared, :, :1].clone()
+        width = self.upper - self.lower
+        return width.where(width.isfinite(), reach)
+
+    def cost(self, state: Tensor) -> Tensor:
+        """The data's part of chi2, for a state within the bounds."""
+        chains, count = state.shape[1], self.problem.datasets
+        if chains not in self._datasets:
+            self._datasets[chains] = torch.arange(count, device=state.device).repeat(chains)
+        if count == self.units:
+            return self._evaluator.cost(state.flatten(1), self._datasets[chains]).view(chains, -1)
+        columns = state.expand(-1, -1, count).flatten(1)
+        costs = self._evaluator.cost(columns, self._datasets[chains])
+        return costs.view(chains, -1).sum(1, keepdim=True)
+
+    def prior_cost(self, state: Tensor) -> Tensor:
+        """The priors' part of chi2. The state may have leading axes."""
+        if self.prior is None:
+            return torch.zeros_like(state.select(-3, 0))
+        return ((state - self.prior[0]).square() * self.prior[1]).sum(-3)
+
+    def chi2(self, state: Tensor) -> Tensor:
+        """`(chains,)` the whole of it; infinite where the model has no value."""
+        total = (self.cost(state) + self.prior_cost(state)).sum(1)
+        return total.nan_to_num(torch.inf, torch.inf)
+
+    def confirm(self, state: Tensor) -> bool:
+        """Check the evaluator against the model as written, which takes over if they differ."""
+        state = state[:, :_CHECKED_CHAINS]
+        fast, found = self._evaluator, self.cost(state)
+        self._evaluator = self._selection.plain
+        magnitude = self.problem.magnitude.view(self.units, -1).sum(1)
+        if probing.same_costs(found, self.cost(state), magnitude):
+            self._evaluator = fast
+            return True
+        self._selection.reason = "the model does not treat its points one by one"
+        return False
+
+    def notices(self, state: Tensor) -> list[Notice]:
+        """What the model itself warns of at these points."""
+        with collect() as notices:
+            self.confirm(state)
+        return notices
+
+    def from_table(self, table: Tensor) -> Tensor:
+        """`(rows, 1, units)` from `(rows, datasets or 1)`."""
+        return table[:, None, : self.units].expand(-1, 1, self.units).clone()
+
+    def from_vector(self, vector: Tensor) -> Tensor:
+        """`(rows, 1, units)` from the solver's `(size, 1)`."""
+        local = vector[self.shared :].reshape(-1, self.units)
+        return torch.cat([vector[: self.shared].expand(-1, self.units), local])[:, None]
+
+    def to_vectors(self, state: Tensor) -> Tensor:
+        """`(..., chains, size)` in the solver's order, from `(..., rows, chains, units)`."""
+        state = state.transpose(-3, -2)
+        return torch.cat(
+            [state[..., : self.shared, 0], state[..., self.shared :, :].flatten(-2)], -1
+        )
+
+    def restarted(self, point: Tensor, prior_weight: float = 1.0) -> Problem:
+        """The same problem, for a fit that starts from `(rows, 1, units)`."""
+        problem = copy.copy(self.problem)
+        layout = problem.layout = copy.copy(problem.layout)
+        layout.start = point[:, 0].expand_as(layout.start).clone()
+        if layout.prior is not None:
+            layout.prior = layout.prior[0], layout.prior[1] * prior_weight
+        return problem
