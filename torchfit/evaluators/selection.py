@@ -11,7 +11,8 @@ from torchfit.evaluators import autodiff, differences, probing, supplied
 from torchfit.evaluators.base import Evaluator
 from torchfit.evaluators.blocks import Block
 from torchfit.evaluators.eager import Eager, Method
-from torchfit.evaluators.fused.evaluator import Fused, worth_fusing
+from torchfit.evaluators.fused import checking
+from torchfit.evaluators.fused.evaluator import Fused
 from torchfit.evaluators.fused.expression import Unfusable
 from torchfit.notices import DerivativeWarning, Notice
 from torchfit.problem.groups import Group, bucket
@@ -19,6 +20,7 @@ from torchfit.problem.problem import Problem
 
 # Up to this many shapes of dataset run as they are; beyond, similar lengths are padded together.
 _FEW_GROUPS = 4
+_DISAGREES = "the traced formula differs from the model"
 
 
 class Selection:
@@ -35,12 +37,12 @@ class Selection:
     def __init__(
         self,
         problem: Problem,
-        compile: bool | None = None,
+        compile: bool | str | None = None,
         jacobian: str | Callable[..., Any] = "auto",
         second_derivative: Callable[..., Any] | None = None,
     ) -> None:
-        if compile is not None and not isinstance(compile, bool):
-            raise TypeError(f"compile must be True, False or None, not {compile!r}")
+        if not (compile is None or isinstance(compile, bool) or compile == "torch"):
+            raise TypeError(f"compile must be True, False, None or 'torch', not {compile!r}")
         self.problem, self.compile = problem, compile
         self.jacobian, self.second_derivative = jacobian, second_derivative
         self.reason = ""
@@ -50,14 +52,21 @@ class Selection:
     def __iter__(self) -> Iterator[Evaluator]:
         try:
             yield self._fused()
-            self.reason = "the model does not treat its points one by one"
+            self.reason = _DISAGREES
         except Unfusable as why:
             self.reason = str(why)
-        yield from self.eager()
+        if self.compile == "torch" or (self.compile and self.problem.device.type != "cpu"):
+            from torchfit.evaluators.compiled import compiled
+
+            yield from map(compiled, self.eager())
+        else:
+            yield from self.eager()
 
     def confirms(self, evaluator: Evaluator, free: Tensor) -> bool:
         """Whether the evaluator agrees with the model at `(size, datasets)` parameters."""
-        unchecked = isinstance(evaluator, Eager) and evaluator.method.slopes in _AUTOMATIC
+        if isinstance(evaluator, Fused) and not checking.agrees(evaluator, free):
+            return False
+        unchecked = isinstance(evaluator, Eager) and evaluator.method.slopes in autodiff.AUTOMATIC
         if not unchecked and evaluator.groups is self.problem.groups and not _cuts(evaluator):
             return True
         datasets = probing.sampled(self.problem)
@@ -85,7 +94,7 @@ class Selection:
     def for_costs(self) -> Evaluator:
         """An evaluator whose `cost` is right, whatever becomes of the derivatives."""
         try:
-            return self._fused()
+            return self._fused(derivatives=False)
         except Unfusable as why:
             self.reason = str(why)
         return self._eager(replace(self.plain.method, separable=self._separable))
@@ -108,9 +117,9 @@ class Selection:
         groups = self.problem.groups
         return bucket(groups) if len(groups) > _FEW_GROUPS and self._separable else groups
 
-    def _fused(self) -> Fused:
-        if self.compile is False:
-            raise Unfusable("compile=False")
+    def _fused(self, derivatives: bool = True) -> Fused:
+        if self.compile in (False, "torch"):
+            raise Unfusable(f"compile={self.compile!r}")
         if self.jacobian not in ("auto", "forward") or self.second_derivative is not None:
             raise Unfusable("the solver's settings choose the derivatives")
         if self.problem.device.type != "cpu":
@@ -118,9 +127,15 @@ class Selection:
         if self.problem.function.numpy:
             raise Unfusable("the model is written in NumPy")
         fused = Fused(self.problem, self._padded, lambda: next(self.eager()))
-        if self.compile is None and not worth_fusing(fused):
+        if self.compile is None and not fused.worth_building():
             raise Unfusable("too small a problem to compile; compile=True does")
-        fused.build()
+        fused.build(derivatives)
+        # A fit checks its solution, so a formula that has passed before needs no check here.
+        if not (derivatives and all(kernel.program.checked for kernel in fused.kernels)):
+            if not checking.agrees(fused, self.problem.layout.start, derivatives):
+                raise Unfusable(_DISAGREES)
+            for kernel in fused.kernels:
+                kernel.program.checked = True
         return fused
 
     def _automatic_methods(self) -> Iterator[Method]:
@@ -216,9 +231,6 @@ class Selection:
             "Solver(jacobian='central')"
         )
         self.notices = [Notice(message, DerivativeWarning)]
-
-
-_AUTOMATIC = (autodiff.per_point, autodiff.forward, autodiff.reverse)
 
 
 def _cuts(evaluator: Evaluator) -> bool:

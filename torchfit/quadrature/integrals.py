@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfit.quadrature import symbolic
 from torchfit.quadrature.adaptive import Settings, adaptive_integral
 from torchfit.quadrature.arguments import (
     Limit,
@@ -53,6 +54,13 @@ def integrate(
     """
     settings = _settings(rtol, atol, rule, max_intervals)
     limits = [[lower, upper, *as_breakpoints(breakpoints)]]
+    if (record := symbolic.recorder.get()) is not None:
+        if return_error or len(limits[0]) > 2:
+            symbolic.refuse("an integral with breakpoints or an error estimate")
+        accuracy = symbolic.Accuracy(
+            1e-10 if rtol is None else rtol, atol, rule, max_intervals or 100
+        )
+        return symbolic.as_formula(record, f, lower, upper, accuracy)
     value, error = adaptive_integral(Integrand(f, limits), settings)
     return (value, error) if return_error else value
 
@@ -74,6 +82,7 @@ def integrate2d(
     `integrate`. For any other region, nest two calls of `integrate`.
     """
     settings = _settings(rtol, atol, rule, max_intervals)
+    symbolic.refuse("integrate2d")
     limits = [as_pair("x_range", x_range), as_pair("y_range", y_range)]
     value, error = adaptive_integral(Integrand(f, limits), settings)
     return (value, error) if return_error else value

@@ -1,9 +1,148 @@
+"""The fused evaluator."""
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfit.evaluators.base import Evaluator, Request, gram_of
+from torchfit.evaluators.blocks import Block
 from torchfit.evaluators.fused.expression import Unfusable
+from torchfit.evaluators.fused.kernel import Kernel
+from torchfit.evaluators.fused.program import program_for
+from torchfit.evaluators.fused.tape import Tape
+from torchfit.evaluators.fused.tracing import trace
+from torchfit.native import cholesky
+from torchfit.native.compiler import BuildError
+from torchfit.problem.groups import Group
+from torchfit.problem.problem import Problem
+
+# From this many points times parameters, or this many fits of one formula, compiling pays.
+_LARGE = 200_000
+_OFTEN = 3
+# From this many points, arrays derived from x are worked out in the kernel rather than stored.
+_LAZY_X = 2**18
+_WHITENED_SIZE = 2**21
+
+_fitted: OrderedDict[int, int] = OrderedDict()
+_fitted_lock = threading.Lock()
 
 
-def Fused(*a):
-    raise Unfusable("the model is not compiled")
+class Fused(Evaluator):
+    """Traced when made, and compiled by `build`.
+
+    `fallback` gives the torch evaluator, for the rare columns that the kernel cannot do.
+    """
+
+    label = "fused (compiled C)"
+
+    def __init__(
+        self, problem: Problem, groups: Sequence[Group], fallback: Callable[[], Evaluator]
+    ) -> None:
+        super().__init__(problem, groups)
+        self._tapes = [_trace(problem, group) for group in groups]
+        self._make_fallback, self._careful = fallback, False
+        self.kernels: list[Kernel] = []
+
+    def worth_building(self) -> bool:
+        """Counts this fit, and judges by the size of the problem and the fits of its formula."""
+        entries = self._tapes[0].entries
+        key = hash(
+            tuple([(e.inputs, e.options if e.kind == "elementwise" else e.kind) for e in entries])
+        )
+        with _fitted_lock:
+            count = _fitted[key] = _fitted.pop(key, 0) + 1
+            if len(_fitted) > 4096:
+                _fitted.popitem(last=False)
+        large = self.problem.size * (self.problem.layout.size + 1) >= _LARGE
+        return count >= _OFTEN or large or any(entry.kind == "integral" for entry in entries)
+
+    def build(self, derivatives: bool = True) -> None:
+        problem = self.problem
+        for tape, group in zip(self._tapes, self.groups, strict=True):
+            program = program_for(tape, problem, group)
+            whitened = group.whitener is not None
+            program.kernel("slopes" if whitened else "gram" if derivatives else "cost")
+            self.kernels.append(Kernel(program, tape, problem, group))
+        self._tapes = []
+        # A penalty can join all the local parameters into one large system.
+        small = problem.naming.size if problem.penalty is not None else problem.layout.size
+        if derivatives and problem.dtype == torch.float64 and small <= cholesky.LARGEST:
+            try:
+                self.solve = cholesky.small_solver()
+            except BuildError as error:
+                raise Unfusable(str(error)) from error
+
+    def repair(self) -> bool:
+        changed, self._careful = not self._careful, True
+        return changed
+
+    def _gram(self, request: Request) -> Tensor:
+        return self._evaluate("gram", request)
+
+    def _omega(self, request: Request) -> Tensor:
+        return self._evaluate("omega", request)
+
+    def _cost(self, request: Request) -> Tensor:
+        return self._evaluate("cost", request)
+
+    def _evaluate(self, name: str, request: Request) -> Tensor:
+        kernel, group = self.kernels[request.group], self.groups[request.group]
+        integrals = kernel.program.tolerance is not None
+        try:
+            run = kernel.run if group.whitener is None else self._whitened
+            result = run(name, request, self._careful)
+        except Unfusable:
+            return self._by_torch(name, request, slice(None))
+        if not (integrals or (self._careful and name != "cost")) or math.isfinite(result.sum()):
+            return result
+        failed = ~result.reshape(-1, result.shape[-1]).isfinite().all(0)
+        if not integrals and name == "gram":
+            failed &= result[-1, -1].isfinite()
+        if len(columns := failed.nonzero()[:, 0]):
+            result[..., columns] = self._by_torch(name, request, columns)
+        return result
+
+    def _whitened(self, name: str, request: Request, careful: bool) -> Tensor:
+        """Correlated data needs all the rows of a dataset at once."""
+        kernel, group = self.kernels[request.group], self.groups[request.group]
+        places = torch.arange(len(group)) if request.places is None else request.places
+        width = max(1, _WHITENED_SIZE // (kernel.points * max(kernel.points, kernel.size + 2)))
+        parts = []
+        for columns in (slice(begin, begin + width) for begin in range(0, len(places), width)):
+            direction = None if request.direction is None else request.direction[:, columns]
+            part = Request(0, places[columns], request.free[:, columns], direction)
+            block = Block(self.problem, group.take(places[columns]), looped=False)
+            rows = kernel.run("slopes", part, careful).mT
+            slopes = rows[..., :-1] if name != "cost" else rows[..., :0]
+            if name == "omega":
+                slopes = torch.cat([kernel.run("bend", part, careful)[..., None], slopes], -1)
+            gram = gram_of(*block.weigh(rows[..., -1], slopes))
+            parts.append(gram if name == "gram" else gram[0, 1:] if name == "omega" else gram[0, 0])
+        return torch.cat(parts, -1)
+
+    def _by_torch(self, name: str, request: Request, columns: Any) -> Tensor:
+        datasets = self.groups[request.group].datasets
+        datasets = (datasets if request.places is None else datasets[request.places])[columns]
+        tables = [t[:, columns] for t in (request.free, request.direction) if t is not None]
+        return getattr(self._fallback, name)(*tables, datasets)
+
+    @cached_property
+    def _fallback(self) -> Evaluator:
+        evaluator = self._make_fallback()
+        evaluator.repair()
+        return evaluator
 
 
-def worth_fusing(f):
-    return False
+def _trace(problem: Problem, group: Group) -> Tape:
+    if group.y.shape[1] >= _LAZY_X:
+        try:
+            return trace(problem, group, lazy_x=True)
+        except Unfusable:
+            pass
+    return trace(problem, group, lazy_x=False)

@@ -1,0 +1,100 @@
+/* Adaptive Gauss-Kronrod sums over u in (-1, 1), for a vector of points that share their cells.
+
+   This takes the ordinary cases only. A point that misses its tolerance, or is zero at every
+   sample, gets NaN, and the torch evaluator then does the sum and gives the warning. */
+
+#define MOST_CELLS 128
+
+enum { NODES, KRONROD, LEFT, RIGHT, NULLS };
+typedef struct { int size; double table[NULLS + 4][61]; } Rule;
+typedef struct { V value, error, magnitude; double low, width; } Cell;
+
+typedef struct {
+    V value, samples[63];
+    Cell cells[MOST_CELLS];
+    const Rule *rule;
+    double rtol, atol, u, weight;
+    int most, count, waiting[8], pending, node, visited;
+} Cells;
+
+static void cells_begin(Cells *c, const Rule *rule, double rtol, double atol, int most) {
+    /* Both ends of the range lie at u = 0. No node is a round number, where f may be 0 / 0. */
+    static const double cuts[] = {-1, -0.51, 0, 0.51, 1};
+    c->rule = rule, c->rtol = rtol, c->atol = atol, c->most = most < MOST_CELLS ? most : MOST_CELLS;
+    c->count = c->pending = 4, c->node = c->visited = 0;
+    for (int i = 0; i < 4; i++)
+        c->cells[i].low = cuts[i], c->cells[i].width = cuts[i + 1] - cuts[i], c->waiting[i] = i;
+}
+
+/* Halve the worst cell, or finish. */
+static int cells_refine(Cells *c) {
+    V value = all(0), error = all(0), magnitude = all(0);
+    for (Cell *cell = c->cells; cell < c->cells + c->count; cell++)
+        value += cell->value, error += cell->error, magnitude += cell->magnitude;
+    V goal = c->rtol * v_abs(value), floor = 50 * 0x1p-52 * magnitude;
+    goal = pick(goal > floor, goal, floor);
+    goal = pick(goal > c->atol + 1e-290, goal, all(c->atol + 1e-290));
+    const M open = (error > goal) & (error < INF);
+    int worst = -1;
+    double most = 0;
+    for (int i = 0; i < c->count; i++) {
+        double excess = total(keep(open, c->cells[i].error / goal));
+        if (excess > most) most = excess, worst = i;
+    }
+    if (worst < 0 || c->count >= c->most) {
+        c->value = pick((error <= goal) & (magnitude > 0.0) & (magnitude < INF), value, all(NAN));
+        return 0;
+    }
+    Cell *left = c->cells + worst, *right = c->cells + c->count;
+    right->width = left->width /= 2, right->low = left->low + left->width;
+    c->waiting[0] = worst, c->waiting[1] = c->count++, c->pending = 2;
+    return 1;
+}
+
+/* Sets u to the next place to sample: a cell's nodes, then its two edges. False when done. */
+INLINE int cells_sample(Cells *c) {
+    if (!c->pending && !cells_refine(c)) return 0;
+    const Cell *cell = c->cells + c->waiting[c->pending - 1];
+    const int edge = c->node - c->rule->size;
+    c->u = cell->low + cell->width * (edge < 0 ? c->rule->table[NODES][c->node] : edge);
+    if (c->u == 0) c->u = cell->low + cell->width / 2;
+    return 1;
+}
+
+/* The error is judged by the highest coefficients of the polynomial through the nodes, which are
+   larger than Kronrod minus Gauss, and by how well it predicts the edges, where a jump may hide. */
+static void cells_judge(Cells *c) {
+    Cell *cell = c->cells + c->waiting[--c->pending];
+    const int size = c->rule->size;
+    V sums[NULLS + 4] = {0}, magnitude = all(0);
+    for (int i = 0; i < size; i++) {
+        UNROLL for (int k = KRONROD; k < NULLS + 4; k++) sums[k] = madd(c->samples[i], all(c->rule->table[k][i]), sums[k]);
+        magnitude = madd(v_abs(c->samples[i]), all(c->rule->table[KRONROD][i]), magnitude);
+    }
+    V highest = v_abs(sums[NULLS + 3]) + v_abs(sums[NULLS + 2]);
+    V error = 4.0 * highest + 0.25 * (v_abs(sums[NULLS + 1]) + v_abs(sums[NULLS]));
+    for (int side = 0; side < 2; side++) {
+        V misfit = v_abs(c->samples[size + side] - sums[LEFT + side]);
+        if (cell->low + side * cell->width != 0) error += keep(misfit < INF, 0.1 * misfit);
+    }
+    /* Rounding in the samples looks like an error that no division removes. */
+    error = pick(error < 200 * 0x1p-52 * magnitude, 0.1 * error, error);
+    cell->value = cell->width * sums[KRONROD];
+    cell->error = cell->width * error, cell->magnitude = cell->width * magnitude;
+    c->node = 0;
+}
+
+INLINE void cells_take(Cells *c, V sample) {
+    c->samples[c->node++] = sample;
+    if (c->node == c->rule->size + 2) cells_judge(c);
+}
+
+/* Sets u and its weight to each node of the final cells in turn. */
+INLINE int cells_revisit(Cells *c) {
+    if (c->node == c->rule->size) c->node = 0, c->visited++;
+    if (c->visited == c->count) return 0;
+    const Cell *cell = c->cells + c->visited;
+    c->u = cell->low + cell->width * c->rule->table[NODES][c->node];
+    c->weight = cell->width * c->rule->table[KRONROD][c->node++];
+    return 1;
+}

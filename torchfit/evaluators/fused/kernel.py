@@ -1,0 +1,115 @@
+"""A program bound to one group's data."""
+
+import copy
+import ctypes
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfit.evaluators.base import Request
+from torchfit.evaluators.fused.lowering import Source, follow
+from torchfit.evaluators.fused.program import Program
+from torchfit.evaluators.fused.tape import Tape
+from torchfit.problem.groups import Group
+from torchfit.problem.problem import Problem
+
+
+class Job(ctypes.Structure):
+    """The twin of `Job` in runner.h."""
+
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in ("points", "columns", "threads", "work")),
+        *((name, ctypes.c_void_p) for name in ("inputs", "strides", "places", "wanted")),
+        *((name, ctypes.c_void_p) for name in ("free", "direction")),
+    ]
+
+
+class Kernel:
+    """Attributes: `inputs` are `(members or 1, points or 1)`, in float64, with the points adjacent."""
+
+    def __init__(self, program: Program, tape: Tape, problem: Problem, group: Group) -> None:
+        self.program, self.members = program, len(group)
+        self.size, self.dtype = problem.layout.size, problem.dtype
+        numbers = torch.tensor([*tape.numbers, problem.loss.scale], dtype=torch.float64)[
+            :, None, None
+        ]
+        inputs = []
+        for source, varies in program.sources:
+            if varies is None or source.kind in ("number", "scale"):
+                inputs.append(numbers[source.key if source.kind == "number" else -1])
+            else:
+                inputs.append(_as_input(_fetch(source, tape, problem, group), varies))
+        self._bind(inputs, group.y.shape[1])
+
+    def subset(self, member: int, points: Tensor) -> "Kernel":
+        """The same for some points of one member."""
+        rows = [array[min(member, len(array) - 1), None] for array in self.inputs]
+        part = copy.copy(self)
+        part.members = 1
+        part._bind([row[:, points] if row.shape[1] > 1 else row for row in rows], len(points))
+        return part
+
+    def run(self, name: str, request: Request, careful: bool = False) -> Tensor:
+        """One of the program's kernels on the request's columns."""
+        _, places, free, direction, wanted = request
+        size, columns = free.shape
+        if size != self.size or (places is None and columns != self.members):
+            raise ValueError(f"the kernel cannot take parameters of shape {tuple(free.shape)}")
+        shape = {
+            "gram": (size + 1, size + 1, columns),
+            "omega": (size + 1, columns),
+            "cost": (columns,),
+            "slopes": (columns, size + 1, self.points),
+            "bend": (columns, self.points),
+        }[name]
+        out = torch.empty(shape, dtype=torch.float64, device="cpu")
+        if self.dtype != torch.float64:
+            free, direction = free.double(), None if direction is None else direction.double()
+        arrays = [None if a is None else a.contiguous() for a in (places, wanted, free, direction)]
+        pointers = [None if array is None else array.data_ptr() for array in arrays]
+        job = Job(
+            self.points,
+            columns,
+            torch.get_num_threads(),
+            self.program.work,
+            *self._tables,
+            *pointers,
+        )
+        if (key := (name, careful)) not in self._functions:
+            self._functions[key] = self.program.kernel(name, careful)
+        if self._functions[key](ctypes.byref(job), ctypes.c_void_p(out.data_ptr())):
+            raise MemoryError("there is no memory for the kernel's partial sums")
+        return out if self.dtype == torch.float64 else out.to(self.dtype)
+
+    def _bind(self, inputs: list[Tensor], points: int) -> None:
+        self.inputs, self.points = inputs, points
+        self._functions: dict[tuple[str, bool], Any] = {}
+        table = ctypes.c_int64 * len(inputs)
+        self._held = (
+            table(*(array.data_ptr() for array in inputs)),
+            table(*(array.stride(0) if len(array) > 1 else 0 for array in inputs)),
+        )
+        self._tables = tuple(map(ctypes.addressof, self._held))
+
+
+def _fetch(source: Source, tape: Tape, problem: Problem, group: Group) -> Tensor:
+    """With a first axis of members, or of 1."""
+    if source.kind in ("y", "weight"):
+        return getattr(group, source.kind)
+    if source.kind == "rest":
+        row = problem.layout.rest[source.key]
+        return row if len(row) == 1 else row[group.datasets]
+    tensor = source.key() if source.kind == "index" else tape.leaves[source.key].detach()
+    tensor = getattr(tensor.resolve_conj(), source.part) if source.part else tensor.resolve_neg()
+    if not source.own:
+        return follow(source.path, tensor)[None]
+    return torch.func.vmap(partial(follow, source.path))(tensor) if source.path else tensor
+
+
+def _as_input(array: Tensor, varies: bool) -> Tensor:
+    if not varies and array.numel() > len(array):
+        array = array[(slice(None), *[0] * (array.ndim - 1))]
+    array = array.reshape(len(array), -1).double()
+    return array if array.stride(1) == 1 else array.contiguous()
