@@ -19,7 +19,7 @@ def to_html(report: Report) -> str:
     return (
         '<div class="torchfit tex2jax_ignore mathjax_ignore">'
         f"<div><strong>{escape(''.join(report.head[:1]))}</strong></div>{_lines(report.head[1:])}"
-        '<table style="margin:0.5em 0;font-variant-numeric:tabular-nums">'
+        '<table style="color:inherit;margin:0.5em 0;font-variant-numeric:tabular-nums">'
         f"<thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>"
         f"{_lines(report.foot)}</div>"
     )

@@ -1,0 +1,149 @@
+"""A fit, or a model at its start, over its data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchfit.evaluators.probing import plain_method
+from torchfit.notices import collect
+from torchfit.plotting import lines
+from torchfit.plotting.canvas import PLAIN, array, cloud, figure_of, given_axes, new_axes
+from torchfit.plotting.maps import draw_maps
+from torchfit.plotting.scene import Scene, coordinates
+from torchfit.problem.data import Data
+from torchfit.problem.problem import Problem
+from torchfit.results.curves import Curves
+from torchfit.results.intervals import quantile
+from torchfit.results.result import Result
+
+_ALL_SHOWN = 8
+_SAMPLED = 5
+
+Datasets = int | Sequence[int] | None
+
+
+def plot_model(
+    model: nn.Module,
+    data: Data | Sequence[Data],
+    ax: Any = None,
+    *,
+    dataset: Datasets = None,
+    against: Any = None,
+    components: bool = True,
+) -> Any:
+    """Draw a model at its start over the data, as `Result.plot` draws a fit."""
+    with torch.inference_mode(False), torch.no_grad():
+        problem = Problem(model, data)
+        plain_method(problem)
+        scene = Scene(
+            problem, problem.layout.start.expand(-1, problem.datasets), components=components
+        )
+        chosen = _spread(problem.datasets) if dataset is None else dataset
+        return figure_of(_draw(scene, chosen, ax, against, "start", "")[0])
+
+
+def plot_fit(
+    result: Result, ax: Any, dataset: Datasets, against: Any, band: float | None, components: bool
+) -> Any:
+    curves = result._live("plot")
+    problem, status = curves.problem, result._record.status
+
+    def edges(x: Any, dataset: int) -> Any:
+        assert band is not None
+        return result.band(x, band, dataset=dataset)
+
+    if result._sign < 0:
+        return _plot_residuals(array(result.residuals).ravel(), ax)
+    scene = Scene(problem, curves.table, components=components)
+    if band is not None:
+        quantile(result._record, band)
+        scene = replace(scene, band=edges, band_label=f"{100 * band:g}% band")
+    # The fit has given the model's warnings already.
+    with torch.inference_mode(False), torch.no_grad(), collect():
+        every, note = None, ""
+        if dataset is None:
+            dataset = _spread(problem.datasets)
+            if problem.datasets > _ALL_SHOWN:
+                every, worst = _all_residuals(curves, against)
+                dataset = [worst, *(i for i in dataset if i != worst)]
+                note = f"dataset {worst} fits worst"
+        dataset = [result._dataset(i) for i in np.ravel(dataset)]
+        failed = (status[dataset] if problem.batch else status) < 0
+        name = "fit, NOT CONVERGED" if failed.any() else "fit"
+        top, bottom = _draw(scene, dataset, ax, against, name, note, bool(failed.any()))
+    if every is not None and bottom is not None:
+        style = {"ms": 1.5, "mew": 0, "color": "0.6", "zorder": 1, "rasterized": True}
+        bottom.plot(*every, "o", gid="all", **style)
+    return figure_of(top)
+
+
+def _plot_residuals(residuals: np.ndarray, ax: Any) -> Any:
+    """`least_squares` has neither data nor a curve."""
+    (panel,) = new_axes(1, 1, (7, 3.5)) if ax is None else given_axes(ax, 1)
+    for part in (residuals.real, residuals.imag)[: 1 + np.iscomplexobj(residuals)]:
+        shown = cloud(np.arange(len(part)), part)
+        panel.plot(shown, part[shown], "o", ms=3, gid="points")
+    panel.axhline(0, color="k", lw=0.8)
+    panel.set(xlabel="point", ylabel="residual")
+    panel.locator_params(axis="x", integer=True)
+    return figure_of(panel)
+
+
+def _spread(count: int) -> list[int]:
+    shown = count if count <= _ALL_SHOWN else _SAMPLED
+    return np.linspace(0, count - 1, shown).round().astype(int).tolist()
+
+
+def _draw(
+    scene: Scene, datasets: Any, ax: Any, against: Any, curve: str, note: str, failed: bool = False
+) -> tuple[Any, Any]:
+    """Returns the main axes, and those of the residuals if they are drawn along a line."""
+    views = [scene.view(i) for i in np.ravel(datasets).tolist()]
+    if not views:
+        raise ValueError("dataset is an empty list")
+    first, total = views[0], scene.problem.datasets
+    along = [lines.abscissa(view.x, view.y.shape, against) for view in views]
+    scattered = first.y.ndim == 1 and len(coordinates(first.x, first.y.shape)) == 2
+    if along[0] is None and (first.y.ndim == 2 or scattered):
+        new = {"sharex": True, "sharey": True}
+        axes = new_axes(1, 3, (11, 3.5), **new) if ax is None else given_axes(ax, 1, 3)
+        draw_maps(first, axes, curve)
+        if total > 1:
+            axes[0].set_title(f"{first.name}, one of {total}", **PLAIN)
+        return axes[0], None
+    new = {"sharex": True, "height_ratios": (3, 1)}
+    axes = new_axes(2, 1, (7, 5.2), **new) if ax is None else given_axes(ax, 1, 2)
+    top, bottom = (*axes, None)[:2]
+    pairs = [(v, a or lines.by_index(v.y.shape)) for v, a in zip(views, along, strict=True)]
+    named = total > 1 or first.name != "dataset 0"
+    lines.draw_lines(pairs, top, bottom, curve.partition(",")[0], named)
+    notes = ["NOT CONVERGED" * failed, f"{len(views)} of {total} datasets" * (len(views) < total)]
+    if title := "; ".join(filter(None, [*notes, note])):
+        top.set_title(title, loc="right", fontsize="small", **PLAIN)
+    return top, bottom
+
+
+def _all_residuals(curves: Curves, against: Any) -> tuple[tuple[np.ndarray, np.ndarray], int]:
+    """A sample of the residuals of all the datasets, and the dataset of the highest mean square."""
+    squares = curves.free.new_zeros(curves.problem.datasets)
+    xs, ys = [], []
+    for block, residuals in curves.weighted_residuals():
+        group = block.group
+        squares[group.datasets] = residuals.square().sum(1) / group.count().clamp(min=1)
+        rows = []
+        for member in range(len(group) if any(group.own) else 1):
+            along = lines.abscissa(group.form.build(group.x_of(member)), group.shape, against)
+            along = along or lines.by_index(group.shape)
+            shape = [-1 if i == along.axis else 1 for i in range(len(group.shape))]
+            x = along.values.reshape(group.shape if along.axis is None else shape)
+            rows.append(np.broadcast_to(x, group.shape).repeat(1 + group.complex))
+        used = array(block.used(torch.ones_like(residuals))) != 0
+        xs.append(np.broadcast_to(np.stack(rows), used.shape)[used])
+        ys.append(array(residuals)[used])
+    x, y = np.concatenate(xs), np.concatenate(ys)
+    shown = cloud(x, y)
+    return (x[shown], y[shown]), int(squares.argmax())

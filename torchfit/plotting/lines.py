@@ -1,0 +1,201 @@
+"""Data and model along one axis, with the residuals below."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchfit.evaluators.probing import attempt
+from torchfit.plotting.canvas import PLAIN, array, cloud, label, legend, thin
+from torchfit.plotting.scene import View, coordinate_name, coordinates
+from torchfit.problem.arrays import flatten
+
+MOST_CHANNELS = 8
+_GRID = 400
+_MOST_BARS = 400
+_MOST_IN_BAND = 5000
+_MOST_IN_LEGEND = 12
+
+
+@dataclass(frozen=True)
+class Abscissa:
+    """What the points of a dataset are drawn against.
+
+    Attributes:
+        axis: The axis of y that it runs along, any other being channels; None for y flattened.
+        key: Its key or column in x; None for the point's index.
+        alone: No other coordinate varies, so the model is a curve.
+    """
+
+    values: np.ndarray
+    name: str
+    axis: int | None = None
+    key: Any = None
+    alone: bool = True
+
+    def channels(self, values: np.ndarray) -> np.ndarray:
+        """`(channels, points)`, where a complex channel makes two."""
+        if self.axis is None:
+            values = values.reshape(1, -1)
+        else:
+            values = np.moveaxis(values, self.axis, -1).reshape(-1, values.shape[self.axis])
+        if np.iscomplexobj(values):
+            return np.stack([values.real, values.imag], 1).reshape(-1, values.shape[1])
+        return values
+
+
+def abscissa(x: Any, shape: tuple[int, ...], against: Any = None) -> Abscissa | None:
+    """None if the points do not lie along one axis."""
+    if against is None and len(shape) == 2:
+        for axis in (0, 1):
+            along = coordinates(x, shape[axis : axis + 1])
+            whole = [leaf for leaf in flatten(x)[0] if leaf.numel() > 1]
+            if len(along) == len(whole) == 1 and shape[1 - axis] <= MOST_CHANNELS:
+                ((key, values),) = along.items()
+                return Abscissa(array(values), coordinate_name(key, 1), axis, key)
+    found = coordinates(x, shape)
+    if against is None and (len(found) != 1 or len(shape) != 1):
+        return None
+    key = next(iter(found)) if against is None else against
+    if key not in found:
+        raise ValueError(f"against must be one of x's coordinates {list(found)}, not {against!r}")
+    values, name = array(found[key]).ravel(), coordinate_name(key, len(found))
+    return Abscissa(values, name, None, key, len(found) == len(shape) == 1)
+
+
+def by_index(shape: tuple[int, ...]) -> Abscissa:
+    return Abscissa(np.arange(math.prod(shape)), "point")
+
+
+def draw_lines(
+    views: Sequence[tuple[View, Abscissa]], top: Any, bottom: Any, curve: str, named: bool
+) -> None:
+    """`curve` is what the legend calls the model; `named` puts the datasets' names there."""
+    entries: list[tuple[Any, str]] = []
+    count = sum(len(along.channels(view.y)) for view, along in views)
+    # On axes that hold a fit already, the colours go on from there.
+    first = sum(line.get_gid() == "model" for line in top.lines)
+    colors = (f"C{i}" for i in itertools.count(first))
+    budget = max(2000, 20_000 // count)
+    for view, along in views:
+        x, positions, fitted = _curve(view, along)
+        smooth = along.channels(fitted)
+        edges = _band(view, along, x, fitted) if along.alone else None
+        for i, (name, t, y, sigma, residuals) in enumerate(_series(view, along, named)):
+            color = next(colors)
+            dots = _dots(top, t, y, sigma, color, budget)
+            shown = thin(positions, smooth[i], budget)
+            style: dict[str, Any] = {"ls": "-"} if along.alone else {"ls": "", "marker": "_"}
+            dense = len(t) > _MOST_BARS
+            shade = "k" if count == 1 and not first else _darker(color) if dense else color
+            (line,) = top.plot(
+                positions[shown], smooth[i, shown], color=shade, zorder=3, gid="model", **style
+            )
+            entries += [(dots, name or "data"), *[(line, curve)] * (count == 1)]
+            if edges is not None:
+                low, high = (edge[i, shown] for edge in edges)
+                patch = top.fill_between(
+                    positions[shown], low, high, color=shade, alpha=0.2, lw=0, zorder=2.5
+                )
+                entries += [(patch, view.scene.band_label)] * (count == 1)
+            if bottom is not None:
+                _dots(bottom, t, residuals, None, color, budget)
+        if count == 1 and along.alone:
+            for name, part in _components(view, x, fitted).items():
+                values = along.channels(part)[0, shown]
+                (line,) = top.plot(positions[shown], values, "--", color=next(colors), zorder=2.8)
+                entries.append((line, label(name)))
+    if count <= _MOST_IN_LEGEND:
+        legend(top, entries[:_MOST_IN_LEGEND])
+    lowest = top if bottom is None else bottom
+    if not lowest.get_xlabel():
+        lowest.set_xlabel(views[0][1].name, **PLAIN)
+    if not top.get_ylabel():
+        top.set_ylabel("y")
+    if bottom is not None:
+        bottom.axhline(0, color="k", lw=0.8)
+        bottom.set_ylabel(views[0][0].scene.residual_label)
+
+
+def _series(view: View, along: Abscissa, named: bool) -> Iterator[tuple[Any, ...]]:
+    """For each channel: its name, and x, y, sigma and the residual at the points in use."""
+    parts = ("real", "imaginary") if np.iscomplexobj(view.y) else ("",)
+    y, residuals, used = map(along.channels, (view.y, view.residuals, view.used))
+    sigma = None if view.sigma is None else along.channels(view.sigma)
+    for i in range(len(y)):
+        channel, part = divmod(i, len(parts))
+        words = (view.name * named, f"channel {channel}" * (len(used) > 1), parts[part])
+        at = used[channel]
+        errors = None if sigma is None else sigma[channel, at]
+        yield ", ".join(filter(None, words)), along.values[at], y[i, at], errors, residuals[i, at]
+
+
+def _dots(ax: Any, x: np.ndarray, y: np.ndarray, sigma: Any, color: str, most: int) -> Any:
+    if len(x) <= _MOST_BARS:
+        if sigma is not None:
+            ax.vlines(x, y - sigma, y + sigma, color=color, lw=0.8, alpha=0.7, gid="errors")
+        return ax.plot(x, y, "o", ms=3, color=color, gid="points")[0]
+    shown = cloud(x, y, most)
+    style = {"ms": 2, "mew": 0, "alpha": 0.6, "rasterized": True}
+    return ax.plot(x[shown], y[shown], "o", color=color, gid="points", **style)[0]
+
+
+def _darker(color: str) -> tuple[float, ...]:
+    from matplotlib.colors import to_rgb
+
+    return tuple(0.55 * part for part in to_rgb(color))
+
+
+def _curve(view: View, along: Abscissa) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The model's x, the abscissa and the model's values, on a fine grid if that is valid.
+
+    A model that couples its points, as a convolution does, is another function on another grid.
+    So the grid includes data points, and must give the fitted values there.
+    """
+    leaves, form = flatten(view.x)
+    fitted, used = along.channels(view.fitted), along.channels(view.used).any(0)
+    known = np.flatnonzero(used)
+    if along.key is not None and along.alone and len(known) > 1:
+        place = form.keys.index(along.key) if form.keys else 0
+        leaf, t = leaves[place], along.values[known]
+        known = known[thin(t, fitted[0, known], 2000)]
+        even = [np.linspace(t.min(), t.max(), _GRID)]
+        even += [np.geomspace(t.min(), t.max(), _GRID)] if 0 < 30 * t.min() < t.max() else []
+        grid = np.unique(np.concatenate([*even, along.values[known]]).astype(t.dtype))
+        shape = [len(grid) if n == len(along.values) else n for n in leaf.shape]
+        found = []
+
+        def agrees() -> bool:
+            fine = torch.from_numpy(grid).to(leaf.device).reshape(shape)
+            x = form.build([*leaves[:place], fine, *leaves[place + 1 :]])
+            values = view.predict(x).astype(view.fitted.dtype)
+            found.append((x, grid, values))
+            at_data = along.channels(values)[:, np.searchsorted(grid, along.values[known])]
+            tolerance = 1e-4 * np.ptp(fitted[:, known]) + 1e-12 * abs(fitted[:, known]).max()
+            whole = along.channels(values).shape == (len(fitted), len(grid))
+            return whole and bool(abs(at_data - fitted[:, known]).max() <= tolerance)
+
+        # Integers are indices, between which the model means nothing.
+        if leaf.is_floating_point() and attempt(agrees):
+            return found[0]
+    return view.x, along.values, np.where(view.used, view.fitted, np.nan)
+
+
+def _band(view: View, along: Abscissa, x: Any, fitted: np.ndarray) -> list[np.ndarray] | None:
+    if view.scene.band is None or (x is view.x and fitted.size > _MOST_IN_BAND):
+        return None
+    edges = [array(edge).astype(fitted.dtype) for edge in view.scene.band(x, view.dataset)]
+    if not np.isfinite(edges).any():
+        return None
+    return [along.channels(np.broadcast_to(edge, fitted.shape)) for edge in edges]
+
+
+def _components(view: View, x: Any, fitted: np.ndarray) -> dict[str, np.ndarray]:
+    parts = view.components(x)
+    if len(parts) < 2:
+        return {}
+    return {name: np.broadcast_to(part, fitted.shape) for name, part in parts.items()}

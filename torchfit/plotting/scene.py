@@ -1,0 +1,151 @@
+"""A model at some parameters beside its data, as arrays to draw."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchfit.evaluators.blocks import Block
+from torchfit.plotting.canvas import array, label
+from torchfit.problem.arrays import flatten
+from torchfit.problem.function import lock_of
+from torchfit.problem.problem import Problem
+from torchfit.results.curves import predict
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What a figure is drawn from.
+
+    Attributes:
+        table: `(rows, datasets)` the free parameters.
+        band: Gives the band's edges for x and a dataset, if one is to be drawn.
+    """
+
+    problem: Problem
+    table: Tensor
+    band: Callable[[Any, int], tuple[Tensor, Tensor]] | None = None
+    band_label: str = ""
+    components: bool = True
+
+    @property
+    def residual_label(self) -> str:
+        return "residual / sigma" if self.problem.absolute else "residual"
+
+    def view(self, dataset: int) -> "View":
+        problem = self.problem
+        if not -problem.datasets <= operator.index(dataset) < problem.datasets:
+            raise IndexError(f"there is no dataset {dataset}: there are {problem.datasets}")
+        dataset = member = operator.index(dataset) % problem.datasets
+        for data in problem.data:
+            count = len(data.y) if data._stacked else 1
+            if member < count:
+                break
+            member -= count
+        group, place = problem.locate(dataset)
+        block = Block(problem, group.take(slice(place, place + 1)), True)
+        values = block.values(self.table.T[dataset, None])
+        if problem.loss.name == "poisson":
+            residuals = block.weigh(values)[0][..., 0]
+        else:
+            residuals = block.group.whiten((block.group.y - values)[..., None])[..., 0]
+
+        def own(tensor: Tensor) -> np.ndarray:
+            tensor = tensor.expand(data.y.shape)
+            return array(tensor[member] if data._stacked else tensor)
+
+        def shaped(flat: Tensor) -> np.ndarray:
+            flat = torch.view_as_complex(flat.reshape(-1, 2).clone()) if group.complex else flat
+            return array(flat).reshape(group.shape)
+
+        sigma = data.sigma
+        if data.covariance is not None:
+            sigma = data.covariance.diagonal(0, -2, -1).sqrt().reshape(-1, *group.shape)
+            sigma = sigma if data._stacked else sigma[0]
+        name = f"dataset {dataset}" if data.name is None else label(data.name)
+        return View(
+            scene=self,
+            dataset=dataset,
+            name=f"{name} [{member}]" if data._stacked and data.name is not None else name,
+            x=group.form.build(block.group.x_of(0)),
+            y=own(data.y),
+            sigma=None if sigma is None else own(sigma),
+            used=np.ones(group.shape, bool) if data.mask is None else own(data.mask),
+            fitted=shaped(values),
+            residuals=shaped(residuals),
+        )
+
+
+@dataclass(frozen=True)
+class View:
+    """One dataset. `x` is as the model takes it, and the arrays have the shape of y."""
+
+    scene: Scene
+    dataset: int
+    name: str
+    x: Any
+    y: np.ndarray
+    sigma: np.ndarray | None
+    used: np.ndarray
+    fitted: np.ndarray
+    residuals: np.ndarray
+
+    @property
+    def params(self) -> dict[str, Tensor]:
+        layout = self.scene.problem.layout
+        rest = layout.rest.expand(-1, layout.datasets)[:, self.dataset]
+        return layout.unpack(self.scene.table[:, self.dataset], rest)
+
+    def predict(self, x: Any) -> np.ndarray:
+        return array(predict(self.scene.problem.function, self.params, x))
+
+    def components(self, x: Any) -> dict[str, np.ndarray]:
+        """The parts that the model names, if it has a method `components(x)`."""
+        problem = self.scene.problem
+        module = problem.function.module
+        if not (self.scene.components and callable(getattr(type(module), "components", None))):
+            return {}
+        values = problem.layout.constants | self.params
+        with lock_of(module):
+            parts = torch.func.functional_call(
+                _Components(module), {f"model.{name}": v for name, v in values.items()}, (x,)
+            )
+        return {name: array(torch.as_tensor(part)) for name, part in parts.items()}
+
+
+class _Components(nn.Module):
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Any) -> Any:
+        return self.model.components(x)
+
+
+def coordinates(x: Any, shape: tuple[int, ...]) -> dict[Any, Tensor]:
+    """The arrays in x that have one value for each point of `shape`, by their key or column."""
+    leaves, form = flatten(x)
+    found: dict[Any, Tensor] = {}
+    for key, leaf in zip(form.keys or [0], leaves, strict=False):
+        if leaf.is_complex():
+            continue
+        if leaf.ndim == len(shape) and all(
+            n in (1, m) for n, m in zip(leaf.shape, shape, strict=True)
+        ):
+            if leaf.numel() > 1 or leaf.shape == shape:
+                found[key] = leaf.expand(shape)
+        elif len(shape) == 2 and leaf.shape == shape[1:]:
+            found[key] = leaf.expand(shape)
+        elif not form.keys and leaf.shape[:-1] == shape:
+            found = dict(enumerate(leaf.unbind(-1)))
+        elif not form.keys and leaf.shape[1:] == shape:
+            found = dict(enumerate(leaf.unbind(0)))
+    return found
+
+
+def coordinate_name(key: Any, count: int) -> str:
+    return label(key) if isinstance(key, str) else "x" if count == 1 else f"x[{key}]"

@@ -1,0 +1,151 @@
+"""Figures of a result's numbers: its history, correlations, profiles and a batch's histograms."""
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from torchfit.plotting import canvas
+from torchfit.plotting.canvas import PLAIN, array, label
+from torchfit.problem.arrays import subscript
+from torchfit.results.profiles import Profile
+from torchfit.results.result import Result
+
+_HISTORY = {"chi2": "chi2", "cos_phi": "cos phi", "damping": "lambda, if damped"}
+_MOST_WRITTEN = 10
+_MOST_PROFILES = 12
+
+Names = str | Sequence[str] | None
+
+
+def plot_history(result: Result, ax: Any) -> Any:
+    history, batch = result.history[:], result._record.naming.batch
+    if not history:
+        raise ValueError("this result has no history: a large batch keeps none")
+    axes = canvas.new_axes(3, 1, (6, 6), sharex=True) if ax is None else canvas.given_axes(ax, 1, 3)
+    for panel, (key, title) in zip(axes, _HISTORY.items(), strict=False):
+        if batch:
+            steps, (low, values, high) = np.arange(len(history)), _quantiles(history, key)
+            panel.fill_between(steps, low, high, alpha=0.25, lw=0)
+        else:
+            steps, values = np.array([(step.iteration, step[key]) for step in history]).T
+        panel.plot(steps, values, ".-")
+        if (values > 0).any():
+            # An undamped step has no lambda to show.
+            panel.set_yscale("log", nonpositive="mask")
+        panel.set_ylabel(title)
+    if batch:
+        axes[0].set_title(
+            "median, and 10% to 90% of the fits", loc="right", fontsize="small", **PLAIN
+        )
+    axes[-1].set_xlabel("round" if batch else "iteration")
+    axes[-1].locator_params(axis="x", integer=True)
+    return canvas.figure_of(axes[0])
+
+
+def _quantiles(history: Sequence[Any], key: str) -> np.ndarray:
+    """`(3, records)` over all the members. One that has finished keeps its last figure."""
+    latest, found = np.full(max(int(step.members.max()) for step in history) + 1, np.nan), []
+    for step in history:
+        latest[array(step.members)] = array(step[key])
+        known = latest[np.isfinite(latest) & ((latest > 0) | (key != "damping"))]
+        found.append(np.quantile(known if len(known) else [np.nan], [0.1, 0.5, 0.9]))
+    return np.array(found).T
+
+
+def plot_correlation(result: Result, names: Names, dataset: int | None, ax: Any) -> Any:
+    record = result._record
+    naming = record.naming
+    if naming.batch != (dataset is not None):
+        raise ValueError(
+            "dataset chooses the member of a batch: give it for a batch, and only then"
+        )
+    fit = 0 if dataset is None else result._dataset(dataset)
+    chosen = canvas.choose(naming.names, names, 24)
+    matrix = record.covariance.matrix(naming.free[chosen], slice(fit, fit + 1))[0]
+    root = matrix.diagonal().sqrt()
+    correlation, count = array((matrix / root / root[:, None]).clamp(-1, 1)), len(chosen)
+    side = 3.5 + 0.15 * count
+    (panel,) = canvas.new_axes(1, 1, (side + 1, side)) if ax is None else canvas.given_axes(ax, 1)
+    panel.set_facecolor("0.7")
+    image = panel.imshow(correlation, vmin=-1, vmax=1, cmap="RdBu_r")
+    labels = [label(naming.names[i]) for i in chosen]
+    panel.set_xticks(range(count), labels, rotation=45, ha="right", rotation_mode="anchor", **PLAIN)
+    panel.set_yticks(range(count), labels, **PLAIN)
+    for (row, column), value in np.ndenumerate(correlation) if count <= _MOST_WRITTEN else ():
+        style = {"ha": "center", "va": "center", "size": 8, "c": "w" if abs(value) > 0.6 else "k"}
+        panel.text(column, row, "?" if np.isnan(value) else f"{value:z.2f}", **style)
+    if count < len(naming.names):
+        panel.set_title(f"{count} of {len(naming.names)} scalars", loc="right", fontsize="small")
+    panel.figure.colorbar(image, ax=panel, label="correlation")
+    return canvas.figure_of(panel)
+
+
+def plot_histograms(result: Result, names: Names, ax: Any) -> Any:
+    record = result._record
+    if not record.naming.batch:
+        raise ValueError("histograms are for the result of fit_batch")
+    good, every = array(record.status > 0), record.naming.names
+    panels = [
+        (label(every[i]), array(record.free[record.naming.free[i]]))
+        for i in canvas.choose(every, names, 11)
+    ]
+    panels += [("chi2/dof", array(record.redchi))] * (names is None)
+    axes = canvas.grid_axes(ax, len(panels))
+    for panel, (title, values) in zip(axes, panels, strict=True):
+        if outside := canvas.histogram(panel, values[good]):
+            panel.set_title(f"{outside} outside", loc="right", fontsize="small")
+        panel.set_xlabel(title, **PLAIN)
+        panel.locator_params(axis="x", nbins=4)
+    axes[0].set_ylabel(
+        f"fits ({good.sum()} of {len(good)} converged)" if not good.all() else "fits"
+    )
+    return canvas.figure_of(axes[0])
+
+
+def plot_profile(profile: Profile, ax: Any = None) -> Any:
+    """The rise of chi2 and the interval's ends: a panel for each scalar, up to 12."""
+    indices = list(islice(np.ndindex(*profile.best.shape), _MOST_PROFILES))
+    axes = canvas.grid_axes(ax, len(indices))
+    for panel, index in zip(axes, indices, strict=True):
+        values, rises = (
+            array(t)[(slice(None), *index)] for t in (profile.values, profile.delta_chi2)
+        )
+        threshold = float(profile.threshold[index])
+        traced = np.isfinite(values) & np.isfinite(rises)
+        # The search for an end may overshoot it far, which would flatten the rest.
+        near = traced & (rises <= 3 * threshold)
+        (dots,) = panel.plot(values[near], rises[near], ".", gid="profile")
+        curve = _smooth(values[near], rises[near], float(profile.best[index]))
+        panel.plot(*curve, color=dots.get_color(), gid="between")
+        panel.axhline(threshold, color="0.5", ls="--", lw=0.8)
+        notes = []
+        for side, end, bound in zip(("lower", "upper"), profile, profile.at_bound, strict=True):
+            if not end[index].isfinite():
+                notes.append(f"no {side} end")
+                continue
+            panel.axvline(
+                float(end[index]), color="0.5", ls="-" if bound[index] else ":", gid="end"
+            )
+            notes += [f"{side} end at a bound"] * bool(bound[index])
+        title = ", ".join([f"{100 * profile.level:g}%", *notes])
+        panel.set_title(title, loc="right", fontsize="small", **PLAIN)
+        panel.set_xlabel(label(profile.name + subscript(index)), **PLAIN)
+        panel.locator_params(axis="x", nbins=4)
+    count = profile.best.numel()
+    axes[0].set_ylabel("rise of chi2" + f" ({len(axes)} of {count})" * (len(axes) < count))
+    return canvas.figure_of(axes[0])
+
+
+def _smooth(values: np.ndarray, rises: np.ndarray, best: float) -> tuple[np.ndarray, np.ndarray]:
+    """Through the points by way of the rise's signed root, which is nearly a straight line."""
+    from scipy.interpolate import PchipInterpolator
+
+    values, first = np.unique(values, return_index=True)
+    rises = rises[first]
+    if len(values) < 3 or rises.min() < -1e-3 * rises.max():
+        return values, rises
+    root = PchipInterpolator(values, np.sign(values - best) * np.sqrt(rises.clip(0)))
+    fine = np.union1d(np.linspace(values[0], values[-1], 200), values)
+    return fine, root(fine) ** 2
