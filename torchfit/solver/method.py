@@ -17,6 +17,9 @@ from torchfit.solver.structure import Arrow
 _STRAIGHT = 0.05
 # On a straight path the default rule drops lambda once under this fraction of chi2 is left to gain.
 _NEARLY_THERE = 0.01
+# D'D fades only while lambda is under this. With large residuals a column of J can vanish where
+# chi2 is still curved, and lambda would have to rise to hold that parameter, freezing the others.
+_FADING_DAMPING = 0.03
 
 
 class Tally(NamedTuple):
@@ -63,7 +66,7 @@ class Method:
         turns = solver.uphill or solver.damping == "umrigar"
         return State(
             point=point,
-            scale=self._rescale(scale, point.curvature),
+            scale=self._rescale(scale, point.curvature, infinite),
             damping=torch.full_like(cost, damping),
             memory=torch.full_like(cost, memory),
             bend=infinite,
@@ -158,7 +161,7 @@ class Method:
             state = state._replace(landing=step.stopped & (outcome.ratio > 0.75))
         if not count:
             return state
-        scale = self._rescale(state.scale, trial.curvature)
+        scale = self._rescale(state.scale, trial.curvature, state.damping)
         if count < len(accepted):
             scale, trial = scale.where(accepted, state.scale), choose(accepted, trial, state.point)
         state = state._replace(point=trial, scale=scale)
@@ -173,13 +176,15 @@ class Method:
     def _curved(state: State) -> Tensor:
         return ~((state.bend < _STRAIGHT) | state.polish)
 
-    def _rescale(self, scale: Tensor, curvature: Tensor) -> Tensor:
+    def _rescale(self, scale: Tensor, curvature: Tensor, damping: Tensor) -> Tensor:
         if self._scaling == "start":
             scale = scale.where(scale > 0, curvature)
         elif self._scaling == "current":
             scale = curvature
+        elif self._scaling == "fading":
+            scale = curvature.maximum(scale.addcmul(scale, damping < _FADING_DAMPING, value=-0.5))
         else:
-            scale = curvature.maximum(scale * 0.5 if self._scaling == "fading" else scale)
+            scale = curvature.maximum(scale)
         return scale if self._least is None else scale.maximum(self._least)
 
     def _weakest(self, state: State) -> Tensor:

@@ -15,6 +15,9 @@ from torchfit.solver.status import Status
 
 # Beyond this many rows of doubtful parameters, they are all moved at once.
 _MOST_PROBES = 16
+# The gradients gathered about a kink, and their distance from the point in standard errors.
+_MOST_SIDES = 8
+_NEARBY = 1e-6
 
 
 class Verdict(NamedTuple):
@@ -40,8 +43,10 @@ def examine(objective: Objective, point: Point, stalled: Tensor) -> Verdict:
     search = _Search(objective, point)
     steep = stalled & (point.gradient.square() / point.diagonal > 1e4 * point.noise)
     if stalled.any():
+        level = search.along_kinks(stalled & (structure.total(steep) > 0))
+        steep = steep & ~level
         turned = search.along_axes(steep)
-        search.along_steps(turned, stalled)
+        search.along_steps(turned, stalled & ~level)
         steep = steep & ~turned
     silent = dead(objective, point.curvature)
     lost = search.revives(silent) | (structure.total(silent) == objective.unknowns)
@@ -78,11 +83,45 @@ class _Search:
 
     def along_steps(self, held: Tensor, wanted: Tensor) -> None:
         """The damped steps for every lambda, since the loop may have skipped the one that works."""
+        if not wanted.any():
+            return
         point = self.point
         diagonal = point.diagonal.masked_fill(held, torch.inf)
         for damping in (0.0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0, 1e2):
             solve = self.objective.structure.solve
             self._try(solve(point.matrix, diagonal * (1 + damping), point.gradient), wanted)
+
+    def along_kinks(self, wanted: Tensor) -> Tensor:
+        """Whether a mean of the gradients on all sides of a kink vanishes (Wolfe, 1975).
+
+        If it does not, it points downhill along the kink, which no one side's gradient does.
+        """
+        objective, point, structure = self.objective, self.point, self.objective.structure
+        error = (point.cost.abs() / objective.dof).sqrt()
+        length = torch.maximum(_NEARBY * error, 30 * point.rounding.sqrt())
+        sides, steps = [point.gradient], [point.newton]
+        step, gain = point.newton, point.gain
+        level, seeking = torch.zeros_like(wanted), wanted
+        while len(sides) <= _MOST_SIDES and seeking.any():
+            move = step * (length / gain.sqrt())
+            near = self._try(move, torch.zeros_like(wanted))
+            slope = structure.total(near.gradient * move)
+            change = slope.abs().maximum((near.cost - point.cost).abs())
+            seeking = seeking & (change < 100 * length * error) & (slope < length * gain.sqrt() / 2)
+            sides.append(near.gradient.where(seeking, point.gradient))
+            steps.append(structure.solve(point.matrix, point.diagonal, sides[-1]))
+            products = [torch.stack([structure.total(a * b) for a in sides]) for b in steps]
+            weights = _shortest_mean(torch.stack(products))[:, None]
+            step = (weights * torch.stack(steps)).sum(0)
+            gain = structure.total(step * (weights * torch.stack(sides)).sum(0))
+            level = level | (seeking & settled(objective, point._replace(gain=gain)))
+            seeking = seeking & ~level
+        if level.any():
+            self._try(step, level)
+        if (wanted & ~level).any():
+            for power in range(10):
+                self._try(step * 0.25**power, wanted & ~level)
+        return level
 
     def revives(self, silent: Tensor) -> Tensor:
         """Whether the parameters that have no effect here would have one elsewhere."""
@@ -118,3 +157,20 @@ class _Search:
         better = wanted & (lower | nearer) & (trial.noise < torch.inf)
         self.best, self.improved = choose(better, trial, best), self.improved | better
         return trial
+
+
+def _shortest_mean(products: Tensor) -> Tensor:
+    """`(k, fits)` weights for the shortest mean of k vectors, from `(k, k, fits)` dot products."""
+    weights = torch.zeros_like(products[0])
+    weights[0] = 1
+    fits = torch.arange(weights.shape[1], device=weights.device)
+    # Each round moves weight from the vector that lengthens the mean most, to its opposite.
+    for _ in range(1 + 16 * (len(products) - 2)):
+        pull = (products * weights).sum(1)
+        to, off = pull.argmin(0), pull.where(weights > 0, -torch.inf).argmax(0)
+        apart = products[to, to, fits] + products[off, off, fits] - 2 * products[to, off, fits]
+        shift = ((pull[off, fits] - pull[to, fits]) / apart).nan_to_num(0.0).clamp(min=0)
+        shift = shift.minimum(weights[off, fits])
+        weights[to, fits] += shift
+        weights[off, fits] -= shift
+    return weights
