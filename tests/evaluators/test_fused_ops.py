@@ -16,9 +16,19 @@ from torchfit.problem.problem import Problem
 ORDINARY = [-30.3, -2.0, -1.0, -0.73, -0.21, 0.31, 0.5, 1.0, 1.7, 3.0, 41.5]
 SPECIAL = [0.0, math.nan, math.inf, -math.inf, 800.0, -800.0]
 
+
+def named(text):
+    return text.split()
+
+
 UNARY = {
     name: getattr(torch, name)
-    for name in ["abs", "neg", "sqrt", "rsqrt", "square", "reciprocal", "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "sigmoid", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "floor", "ceil", "trunc", "round", "frac", "sign", "relu", "logit", "sinc", "deg2rad", "rad2deg", "isnan", "isinf", "isfinite", "signbit", "nan_to_num"]
+    for name in named(
+        "abs neg sqrt rsqrt square reciprocal exp exp2 expm1 log log2 log10 log1p sigmoid sin "
+        "cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc floor ceil trunc "
+        "round frac sign relu logit sinc deg2rad rad2deg isnan isinf isfinite signbit "
+        "nan_to_num "
+    )
 } | {
     "ndtr": torch.special.ndtr,
     "softplus": functional.softplus,
@@ -36,7 +46,10 @@ UNARY = {
 }
 BINARY = {
     name: getattr(torch, name)
-    for name in ["add", "sub", "mul", "div", "pow", "atan2", "hypot", "fmod", "remainder", "maximum", "minimum", "copysign", "logaddexp", "xlogy", "lt", "le", "gt", "ge", "eq", "ne", "logical_and", "logical_or", "logical_xor"]
+    for name in named(
+        "add sub mul div pow atan2 hypot fmod remainder maximum minimum copysign logaddexp "
+        "xlogy lt le gt ge eq ne logical_and logical_or logical_xor "
+    )
 } | {
     "add alpha": lambda u, v: torch.add(u, v, alpha=0.3),
     "floor div": lambda u, v: torch.div(u, v, rounding_mode="floor"),
@@ -51,7 +64,9 @@ BINARY = {
 }
 COMPLEX = {
     name: getattr(torch, name)
-    for name in ["neg", "conj", "reciprocal", "exp", "log", "log1p", "sqrt", "rsqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "angle", "square"]
+    for name in named(
+        "neg conj reciprocal exp log log1p sqrt rsqrt sin cos tan sinh cosh tanh abs angle square "
+    )
 } | {
     "arithmetic": lambda z: (2 - 1j * z) / (z + 0.3j) * z.imag - 1,
     "polar": lambda z: torch.polar(z.real.abs(), z.imag),
@@ -61,7 +76,7 @@ COMPLEX = {
 
 
 def both_ways(formula, shape, careful=False):
-    """The value, two slopes and a second derivative of formula(a, b) at 0: compiled, and by torch."""
+    """Two slopes, the value and a second derivative of formula(a, b) at 0: ours, and torch's."""
     problem = Problem(
         Model(lambda _, a, b: formula(a, b), a=0, b=0), Data(None, torch.zeros(shape))
     )

@@ -26,14 +26,19 @@ def _clamp(a: Expr, min: Any = None, max: Any = None) -> Expr:
     return a if max is None else where((a <= max) | ~a.equals(a), a, max)
 
 
+def _opposed(a: Expr, b: Expr) -> Expr:
+    return ((a < 0) & (b > 0)) | ((a > 0) & (b < 0))
+
+
 def _remainder(a: Expr, b: Expr) -> Expr:
     rest = xp.fmod(a, b)
-    return where(((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0)), rest + b, rest)
+    return where(_opposed(rest, b), rest + b, rest)
 
 
 def _divide(a: Expr, b: Expr, rounding_mode: str | None = None) -> Expr:
     if rounding_mode == "floor":
-        return where(b.equals(0), xp.floor(a / b), xp.rint((a - _remainder(a, b)) / b))
+        rest = xp.fmod(a, b)
+        return where(b.equals(0), xp.floor(a / b), xp.rint((a - rest) / b) - _opposed(rest, b))
     return a / b if rounding_mode is None else xp.trunc(a / b)
 
 
@@ -138,6 +143,6 @@ REAL: dict[str, Callable[..., Any]] = {
     "gelu": _gelu,
     "logit": lambda a: xp.log(a / (1 - a)),
     "logaddexp": _logaddexp,
-    "xlogy": lambda a, b: a * xp.log(where(a.equals(0) & (b <= 0), 1, b)),
+    "xlogy": lambda a, b: a * xp.log(where(a.equals(0) & ((b <= 0) | b.equals(math.inf)), 1, b)),
     "sinc": _sinc,
 }

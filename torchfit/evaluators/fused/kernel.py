@@ -27,7 +27,7 @@ class Job(ctypes.Structure):
 
 
 class Kernel:
-    """Attributes: `inputs` are `(members or 1, points or 1)`, in float64, with the points adjacent."""
+    """Attributes: `inputs` are `(members or 1, points or 1)`, contiguous float64 rows."""
 
     def __init__(self, program: Program, tape: Tape, problem: Problem, group: Group) -> None:
         self.program, self.members = program, len(group)
@@ -110,6 +110,6 @@ def _fetch(source: Source, tape: Tape, problem: Problem, group: Group) -> Tensor
 
 def _as_input(array: Tensor, varies: bool) -> Tensor:
     if not varies and array.numel() > len(array):
-        array = array[(slice(None), *[0] * (array.ndim - 1))]
+        array = array.as_strided((len(array),), (array.stride(0),))
     array = array.reshape(len(array), -1).double()
     return array if array.stride(1) == 1 else array.contiguous()

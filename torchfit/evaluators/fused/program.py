@@ -1,4 +1,4 @@
-"""A traced model's formulas for chi2, the Gram matrix and Omega, each compiled when first needed."""
+"""A traced model's formulas for chi2, the Gram matrix and Omega, compiled when first needed."""
 
 import threading
 from collections import OrderedDict

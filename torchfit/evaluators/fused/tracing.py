@@ -31,7 +31,7 @@ _dtypes: dict[tuple[Any, ...], torch.dtype] = {}
 def trace(problem: Problem, group: Group, lazy_x: bool) -> Tape:
     """The model on one dataset of the group. With `lazy_x`, work on x goes into the kernel too."""
     tape = Tape(32 * (group.y.numel() + sum(x.numel() for x in group.x)))
-    tracer = Tracer(tape, group.x)
+    tracer = Tracer(tape, (*group.x, *problem.layout.constants.values()))
     params = {
         entry.name: tracer.stand_in(
             tape.add("rows", (), tuple(entry.rows.ravel().tolist()), entry.shape, problem.dtype)
@@ -59,11 +59,11 @@ def trace(problem: Problem, group: Group, lazy_x: bool) -> Tape:
 class Tracer(Watcher):
     """Attributes: `traced` gives the tape's entry for each stand-in, by its id."""
 
-    def __init__(self, tape: Tape, x: tuple[Tensor, ...]) -> None:
+    def __init__(self, tape: Tape, protected: tuple[Tensor, ...]) -> None:
         super().__init__()
         self.tape, self.refusal = tape, ""
         self.traced: dict[int, int] = {}
-        self._x = x
+        self._protected = protected
         self._constants: dict[int, int] = {}
         self._aliased: set[int] = set()
         # An id is unique only while its tensor lives.
@@ -149,7 +149,9 @@ class Tracer(Watcher):
         if not isinstance(tensor, Tensor):
             return True
         address = tensor.untyped_storage().data_ptr()
-        return any(t.untyped_storage().data_ptr() == address for t in (*self._x, *self.tape.leaves))
+        return any(
+            t.untyped_storage().data_ptr() == address for t in (*self._protected, *self.tape.leaves)
+        )
 
     def _copy(self, func: Any, tensor: Tensor, dtype: torch.dtype | None) -> Tensor:
         entry = self.entry(tensor)
@@ -165,7 +167,7 @@ class Tracer(Watcher):
         target, pure = args[0], name.removesuffix("_")
         shared = id(target) in self._aliased or "out" in kwargs or not isinstance(target, Tensor)
         if not shared and id(target) not in self.traced:
-            shared = target._is_view() or any(target is x for x in self._x)
+            shared = target._is_view() or any(target is x for x in self._protected)
         if shared or pure not in REAL:
             raise Unfusable("the model changes an array in place")
         entry = self._elementwise(None, pure, args, kwargs)
