@@ -94,6 +94,11 @@ def test_unused_points_and_a_covariance():
     assert_allclose(np.ptp(np.array(top.collections[0].get_segments())[..., 1], 1), 0.4)
 
 
+def test_a_single_point():
+    top = fit(Model(lambda x, a: a * x, a=1.0), Data(2.0, 3.0, 0.1)).plot().axes[0]
+    assert_allclose(drawn(top, "model"), [[[2], [3]]])
+
+
 def test_a_thousand_curves():
     y = Y + noise(1000, 1)
     y[77] += 10 * SCATTER

@@ -88,26 +88,9 @@ CASES = {
     ),
 }
 FIELDS = [
-    "params",
-    "stderr",
-    "at_bound",
-    "names",
-    "covariance",
-    "correlation",
-    "chi2",
-    "chi2_parts",
-    "dof",
-    "redchi",
-    "success",
-    "status",
-    "iterations",
-    "nfev",
-    "evaluator",
-    "jtj",
-    "dtd",
-    "derived",
-    "minima",
-    "ranks",
+    *("params", "stderr", "at_bound", "names", "covariance", "correlation", "jtj", "dtd"),
+    *("chi2", "chi2_parts", "dof", "redchi", "success", "status", "iterations", "nfev"),
+    *("evaluator", "derived", "minima", "ranks"),
 ]
 
 
@@ -178,6 +161,19 @@ def test_draws(tmp_path):
     assert repr(loaded) == repr(posterior)
     with pytest.raises(ValueError, match="lacks 'tau'"):
         load(tmp_path / "draws", Model(lambda t, a, b: a, a=1, b=1))
+
+
+@pytest.mark.parametrize("verb", [torchfit.fit, torchfit.fit_batch])
+def test_a_differentiable_result(verb, tmp_path):
+    y = Y.clone().requires_grad_()
+    level = Model(lambda t, a: a + 0 * t, a=Param(0.0, local=True))
+    result = verb(level, Data.stack(T, y, 1.0), differentiable=True)
+    # The fitted level is the mean of its own dataset.
+    wanted = torch.zeros_like(Y).index_fill(0, torch.tensor(1), 1 / 12)
+    for value in (result.predict(T, 1)[0], result.derive(lambda p: 1 * p["a"])[0][1]):
+        torch.testing.assert_close(torch.autograd.grad(value, y, retain_graph=True)[0], wanted)
+    result.save(tmp_path / "fit")
+    assert_same_result(load(tmp_path / "fit"), result)
 
 
 def test_numpy_alone_reads_the_file(path, result):
@@ -325,3 +321,54 @@ def test_altered(path, change, why):
 def test_unknown_fields_and_the_other_byte_order_are_read(path, result):
     rewrite(path, {"added later": [1]}, {"chi2.npy": npy(np.array([result.chi2], ">f8"))})
     assert_same_result(load(path), result)
+
+
+# The files in saved/v1 stand for those that users hold: never write them anew. In each, a + b x
+# was fitted to 1 + 2x + 0.1 (x^2 - 2) at x = -2 ... 2 with sigma 0.1, and to the same plus 1.
+
+
+def line():
+    return Model(lambda x, a, b, c: a + b * x, a=Param(0, local=True), b=0, c=Param(7, fixed=True))
+
+
+def close(got, wanted, tolerance=1e-7):
+    np.testing.assert_allclose(got, wanted, rtol=tolerance, atol=1e-9)
+
+
+def test_version_1_fit():
+    result = load(SAVED / "v1" / "fit.torchfit", line())
+    close([*result.params["a"], result.params["b"], result.params["c"]], [1, 2, 2, 7])
+    close(result.covariance, np.diag([1 / 500, 1 / 500, 1 / 2000]))
+    close([result.chi2, result.history[-1].chi2, result.dof], [28, 28, 7])
+    close(
+        result.derived["root"], [[-0.5, -1], np.sqrt([1 / 2000 + 1 / 32000, 1 / 2000 + 1 / 8000])]
+    )
+    close(result.predict([10.0], 1), [22])
+    assert result.status == torchfit.Status.CONVERGED and "2.000 +/- 0.022" in repr(result)
+
+
+def test_version_1_batch():
+    """A third member had no points in use."""
+    result = load(SAVED / "v1" / "batch.torchfit", line())
+    close(result.params["a"], [1, 2, np.nan])
+    close(result.stderr["b"][:2], 1000**-0.5)
+    close(result.history[-1].chi2[0], 14)
+    assert result.success.tolist() == [True, True, False] and "fewer points" in result.message[2]
+
+
+def test_version_1_annealed():
+    """The first dataset alone, with k^2 - k for the slope."""
+    result = load(SAVED / "v1" / "annealed.torchfit")
+    close(sorted(minimum.params["k"] for minimum in result.minima), [-1, 2], 1e-5)
+    close([minimum.chi2 for minimum in result.minima], 14)
+    assert "Minima found: chi2 14, 14" in repr(result)
+
+
+def test_version_1_draws():
+    posterior = load(SAVED / "v1" / "draws.torchfit")
+    a, b, c = posterior.draws.values()
+    assert a.shape == (2, 50, 2) and (c == 7).all() and posterior.seed == 1
+    close(
+        posterior.chi2, 28 + 500 * (a - torch.tensor([1, 2])).square().sum(2) + 2000 * (b - 2) ** 2
+    )
+    assert "2 chains of 50 draws" in repr(posterior)

@@ -109,7 +109,7 @@ def _draw(
     along = [lines.abscissa(view.x, view.y.shape, against) for view in views]
     scattered = first.y.ndim == 1 and len(coordinates(first.x, first.y.shape)) == 2
     if along[0] is None and (first.y.ndim == 2 or scattered):
-        new = {"sharex": True, "sharey": True}
+        new: dict[str, Any] = {"sharex": True, "sharey": True}
         axes = new_axes(1, 3, (11, 3.5), **new) if ax is None else given_axes(ax, 1, 3)
         draw_maps(first, axes, curve)
         if total > 1:
@@ -117,7 +117,7 @@ def _draw(
         return axes[0], None
     new = {"sharex": True, "height_ratios": (3, 1)}
     axes = new_axes(2, 1, (7, 5.2), **new) if ax is None else given_axes(ax, 1, 2)
-    top, bottom = (*axes, None)[:2]
+    top, bottom = axes[0], axes[1] if len(axes) > 1 else None
     pairs = [(v, a or lines.by_index(v.y.shape)) for v, a in zip(views, along, strict=True)]
     named = total > 1 or first.name != "dataset 0"
     lines.draw_lines(pairs, top, bottom, curve.partition(",")[0], named)

@@ -58,13 +58,13 @@ def abscissa(x: Any, shape: tuple[int, ...], against: Any = None) -> Abscissa | 
                 ((key, values),) = along.items()
                 return Abscissa(array(values), coordinate_name(key, 1), axis, key)
     found = coordinates(x, shape)
-    if against is None and (len(found) != 1 or len(shape) != 1):
+    if against is None and (len(found) != 1 or len(shape) > 1):
         return None
     key = next(iter(found)) if against is None else against
     if key not in found:
         raise ValueError(f"against must be one of x's coordinates {list(found)}, not {against!r}")
-    values, name = array(found[key]).ravel(), coordinate_name(key, len(found))
-    return Abscissa(values, name, None, key, len(found) == len(shape) == 1)
+    name = coordinate_name(key, len(found))
+    return Abscissa(array(found[key]).ravel(), name, None, key, len(found) == len(shape) == 1)
 
 
 def by_index(shape: tuple[int, ...]) -> Abscissa:
@@ -84,12 +84,13 @@ def draw_lines(
     for view, along in views:
         x, positions, fitted = _curve(view, along)
         smooth = along.channels(fitted)
-        edges = _band(view, along, x, fitted) if along.alone else None
+        joined = along.alone and bool((positions != positions[0]).any())
+        edges = _band(view, along, x, fitted) if joined else None
         for i, (name, t, y, sigma, residuals) in enumerate(_series(view, along, named)):
             color = next(colors)
             dots = _dots(top, t, y, sigma, color, budget)
             shown = thin(positions, smooth[i], budget)
-            style: dict[str, Any] = {"ls": "-"} if along.alone else {"ls": "", "marker": "_"}
+            style: dict[str, Any] = {"ls": "-"} if joined else {"ls": "", "marker": "_"}
             dense = len(t) > _MOST_BARS
             shade = "k" if count == 1 and not first else _darker(color) if dense else color
             (line,) = top.plot(
@@ -104,7 +105,7 @@ def draw_lines(
                 entries += [(patch, view.scene.band_label)] * (count == 1)
             if bottom is not None:
                 _dots(bottom, t, residuals, None, color, budget)
-        if count == 1 and along.alone:
+        if count == 1 and joined:
             for name, part in _components(view, x, fitted).items():
                 values = along.channels(part)[0, shown]
                 (line,) = top.plot(positions[shown], values, "--", color=next(colors), zorder=2.8)
@@ -187,6 +188,8 @@ def _curve(view: View, along: Abscissa) -> tuple[Any, np.ndarray, np.ndarray]:
 
 def _band(view: View, along: Abscissa, x: Any, fitted: np.ndarray) -> list[np.ndarray] | None:
     if view.scene.band is None or (x is view.x and fitted.size > _MOST_IN_BAND):
+        return None
+    if not all(leaf.isfinite().all() for leaf in flatten(x)[0]):
         return None
     edges = [array(edge).astype(fitted.dtype) for edge in view.scene.band(x, view.dataset)]
     if not np.isfinite(edges).any():

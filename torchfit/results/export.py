@@ -138,12 +138,12 @@ def _table(result: "Result") -> Columns:
             names.append(name + subscript(index))
             found = [note for note, where in marked.items() if where[index]]
             notes.append(", ".join(found) if name in pairs else "derived")
-    value, stderr = (
+    centres, errors = (
         np.concatenate([_array(pair[i]).ravel() for pair in (pairs | derived).values()])
         for i in (0, 1)
     )
     texts = np.array([names, notes], object)
-    return [("name", texts[0]), ("value", value), ("stderr", stderr), ("note", texts[1])]
+    return [("name", texts[0]), ("value", centres), ("stderr", errors), ("note", texts[1])]
 
 
 def _draws(draws: dict[str, Tensor]) -> Columns:

@@ -182,6 +182,10 @@ class Result:
             raise ValueError("a loaded result needs its model to predict: load(path, model=model)")
         naming, dataset = self._record.naming, self._dataset(dataset)
         params = naming.values(self._record.free) if not naming.batch else self._member(dataset)
+        # After differentiable=True, the gradient reaches the curve through the parameters.
+        for name, value in self.params.items():
+            if value.requires_grad:
+                params[name] = value[dataset] if naming.batch else value
         params |= {name: params[name][dataset] for name in naming.local}
         return predict(self._function, params, x)
 
@@ -239,7 +243,12 @@ class Result:
     def derive(self, function: Callable[[dict[str, Tensor]], Tensor]) -> tuple[Tensor, Tensor]:
         """The value and standard error of `function(params)`; in a batch, for each member."""
         with torch.inference_mode(False):
-            return intervals.derived(self._record, function)
+            value, error = intervals.derived(self._record, function)
+        if any(param.requires_grad for param in self.params.values()):
+            value = (torch.func.vmap(function) if self._record.naming.batch else function)(
+                self.params
+            )
+        return value, error
 
     def plot(
         self,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchfit.evaluators.probing import switch_to_numpy
@@ -35,7 +36,7 @@ def load(path: FilePath, model: nn.Module | None = None) -> Any:
     """
     if model is not None and not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
-    with archive.read(path) as fields:
+    with torch.inference_mode(False), archive.read(path) as fields:
         kind = fields.get("kind", str)
         fields.require(kind in ("fit", "batch", "draws"), "kind", f"is {kind!r}")
         loaded = draws.rebuild(fields) if kind == "draws" else fits.rebuild(fields, kind == "batch")
