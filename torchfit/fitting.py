@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -18,20 +19,24 @@ from torchfit.running import as_solver, deliver, own_modes, run
 from torchfit.solver.monitor import Iteration
 from torchfit.solver.settings import Solver
 
+if TYPE_CHECKING:
+    from torchfit.distributed.data import Spread
+
 
 def fit(
     model: nn.Module,
-    data: Data | Sequence[Data],
+    data: "Data | Sequence[Data] | Spread",
     *,
     loss: str = "squares",
     loss_scale: float = 1.0,
     penalty: Penalty | None = None,
     solver: Solver | None = None,
     scale_covariance: bool | None = None,
-    compile: bool | None = None,
+    compile: bool | str | None = None,
     differentiable: bool = False,
     callback: Callable[[Iteration], Any] | None = None,
     progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
     dtype: torch.dtype | None = None,
     device: Any = None,
 ) -> Result:
@@ -39,7 +44,8 @@ def fit(
 
     Args:
         model: Any module whose `forward(x)` gives one dataset's curve, such as a `Model`.
-        data: A `Data`, a list of them, or `Data.stack(...)`.
+        data: A `Data`, a list of them, `Data.stack(...)`, or data spread over processes by
+            `distributed.shard` or `distributed.from_local`.
         loss: "squares", the robust "huber", "soft_l1" or "cauchy", or "poisson" for counts.
         loss_scale: The residual, in units of sigma, beyond which a robust loss gives way.
         penalty: A function of the dict of parameters, whose value is added to chi2.
@@ -47,10 +53,13 @@ def fit(
         scale_covariance: Whether to scale the errors by chi2 / dof. The default is to do so
             only if the data has no sigma or covariance.
         compile: Whether to compile the model. The default goes by the size of the problem.
+            "torch" hands it to `torch.compile`.
         differentiable: Let autograd reach the data, the priors and the fixed tensors from
             `result.params`.
         callback: Given an `Iteration` after each accepted step. Returning True ends the fit.
         progress: Show a progress bar.
+        checkpoint: A file that the fit is saved to after every iteration. If it exists, the fit
+            goes on from there, whatever the model's start.
         dtype: The precision, if not the data's.
         device: Where to run, if not where the data is.
     """
@@ -59,17 +68,18 @@ def fit(
 
 def fit_batch(
     model: nn.Module,
-    data: Data | Sequence[Data],
+    data: "Data | Sequence[Data] | Spread",
     *,
     loss: str = "squares",
     loss_scale: float = 1.0,
     penalty: Penalty | None = None,
     solver: Solver | None = None,
     scale_covariance: bool | None = None,
-    compile: bool | None = None,
+    compile: bool | str | None = None,
     differentiable: bool = False,
     callback: Callable[[Iteration], Any] | None = None,
     progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
     dtype: torch.dtype | None = None,
     device: Any = None,
 ) -> Result:
@@ -89,7 +99,7 @@ def least_squares(
     solver: Solver | None = None,
     lower: Any = -math.inf,
     upper: Any = math.inf,
-    compile: bool | None = None,
+    compile: bool | str | None = None,
     callback: Callable[[Iteration], Any] | None = None,
     progress: bool = False,
 ) -> Result:
@@ -131,11 +141,21 @@ def _fit(
     differentiable: bool,
     **options: Any,
 ) -> Result:
-    solver, kind = as_solver(solver), Loss(loss, loss_scale)
-    with own_modes():
-        problem = Problem(
+    def pose(data: Any) -> Problem:
+        kind = Loss(loss, loss_scale)
+        return Problem(
             model, data, batch=batch, loss=kind, penalty=penalty, dtype=dtype, device=device
         )
+
+    if not isinstance(data, Data | Sequence):
+        from torchfit.distributed.data import Spread
+        from torchfit.distributed.running import fit_spread
+
+        if isinstance(data, Spread):
+            return fit_spread(model, data, pose, solver, differentiable, **options)
+    solver = as_solver(solver)
+    with own_modes():
+        problem = pose(data)
         result, notices = run(problem, solver, **options)
     if differentiable:
         from torchfit.results.implicit import attach_gradients

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torchfit.problem.problem import Problem
 from torchfit.results.conclusion import conclude
 from torchfit.results.curves import Curves
 from torchfit.results.result import Result
+from torchfit.solver.checkpoint import Checkpoint, Progress
 from torchfit.solver.minimize import Solution, minimize
 from torchfit.solver.monitor import History, Iteration, Monitor
 from torchfit.solver.objective import Objective
@@ -39,26 +40,30 @@ def run(
     problem: Problem,
     solver: Solver,
     *,
-    compile: bool | None = None,
+    compile: bool | str | None = None,
     scale_covariance: bool | None = None,
     callback: Callable[[Iteration], Any] | None = None,
     progress: bool = False,
+    checkpoint: Any = None,
 ) -> tuple[Result, list[Notice]]:
     """Fit from the layout's start. The warnings are returned, and the module is not touched."""
     selection = Selection(problem, compile, solver.jacobian, solver.second_derivative)
     with collect() as heard:
         if problem.layout.linear is not None:
             check_linear(selection.plain)
-        for evaluator in selection:
+        for attempt, evaluator in enumerate(selection):
             objective, monitor = Objective(evaluator), Monitor(callback, progress)
-            _check_enough(objective)
+            check_enough(objective)
+            if checkpoint is not None:
+                monitor.checkpoint = _checkpoint(checkpoint, selection, objective, solver, attempt)
             solution = minimize(objective, solver, monitor)
             curves = Curves(selection, objective, solver, solution.free)
             if not problem.batch and solution.status == Status.INVALID_START:
-                _explain_start(curves, solution)
+                check_values(curves)
+                refuse_start(solution)
             if selection.confirms(evaluator, curves.table):
                 break
-    notices = selection.notices + (_at_solution(curves) if heard else [])
+    notices = selection.notices + (at_solution(curves) if heard else [])
     with collect():
         record, notices = conclude(curves, solution, scale_covariance, notices)
     return Result(record, History(monitor.records), curves), notices
@@ -66,21 +71,39 @@ def run(
 
 def deliver(problem: Problem, result: Result, notices: list[Notice]) -> Result:
     """Leave the best values in the module, then warn."""
-    assert result._curves is not None
-    problem.store(problem.naming.values(result._curves.free) if problem.batch else result.params)
+    values = result.params
+    if problem.batch:
+        # A member that could not be fitted reads as NaN, and keeps its start in the module.
+        free = result._record.free
+        values = problem.naming.values(free.where(~free.isnan(), problem.layout.start))
+    problem.store(values)
     for notice in notices:
         notify(*notice)
     return result
 
 
-def _at_solution(curves: Curves) -> list[Notice]:
+def at_solution(curves: Curves) -> list[Notice]:
     """What the model itself warns of at the solution. Trial points are nobody's business."""
     with collect() as notices:
         curves.selection.plain.cost(curves.table)
     return notices
 
 
-def _check_enough(objective: Objective) -> None:
+def _checkpoint(
+    path: Any, selection: Selection, objective: Objective, solver: Solver, attempt: int
+) -> Checkpoint:
+    """Only the first attempt resumes: a later one would find what a rejected evaluator left."""
+    from torchfit.problem.digest import digest_of
+    from torchfit.results.checkpoints import CheckpointFile
+
+    file = CheckpointFile(path, objective, solver, digest_of(objective.problem.data))
+    if attempt or (saved := file.read()) is None:
+        return Checkpoint(Progress.blank(objective.start), file.write)
+    file.verify(saved, objective.evaluator, selection.plain)
+    return Checkpoint(saved, file.write)
+
+
+def check_enough(objective: Objective) -> None:
     problem = objective.problem
     spare, unknowns = objective.spare.amax(), objective.unknowns.amin()
     if spare < 0:
@@ -93,7 +116,8 @@ def _check_enough(objective: Objective) -> None:
         raise ValueError(f"y / sigma is so small that chi2 underflows {problem.dtype}: rescale it")
 
 
-def _explain_start(curves: Curves, solution: Solution) -> None:
+def check_values(curves: Curves) -> None:
+    """Raise, naming the point, if the model is the reason for an invalid start."""
     problem = curves.problem
     for block, values in curves.values():
         columns, cost = block.weigh(values)
@@ -110,6 +134,9 @@ def _explain_start(curves: Curves, solution: Solution) -> None:
             raise ValueError(
                 f"{label}, y{subscript(where)}: {why.format(float(values[member, point]))}"
             )
+
+
+def refuse_start(solution: Solution) -> NoReturn:
     if not solution.cost.isfinite():
         raise ValueError("chi2 or the penalty is not finite at the start")
     raise ValueError("the model's derivative overflows, or is not finite, at the start")

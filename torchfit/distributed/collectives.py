@@ -38,7 +38,8 @@ class Team:
 
     def __init__(self, group: Any = None, timeout: float = TIMEOUT) -> None:
         self._group, self.timeout = group, timeout
-        self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
+        self.rank: int = 0 if group is None else group.rank()
+        self.size: int = 1 if group is None else group.size()
         self._known: BaseException | None = None
 
     def __repr__(self) -> str:
@@ -86,7 +87,7 @@ class Team:
         """Entry by entry, with the same digits on every rank."""
         if self.size == 1:
             return tensor
-        tag = _SUM + tensor.numel() % 4093
+        tag = _tag(_SUM, tensor)
         if tensor.numel() <= _ROOM and tensor.device.type == "cpu":
             return self._open(tag, tensor.flatten()).to(tensor.dtype).reshape(tensor.shape)
         total = tensor.clone(memory_format=torch.contiguous_format)
@@ -100,7 +101,7 @@ class Team:
             return tensor
         lost = tensor.isnan()
         both = torch.stack([tensor.masked_fill(lost, 0), lost.to(tensor.dtype)])
-        self._open(_LARGEST)
+        self._open(_tag(_LARGEST, both))
         self._call(dist.all_reduce, both, dist.ReduceOp.MAX)
         return both[0].masked_fill(both[1] > 0, torch.nan)
 
@@ -164,6 +165,11 @@ def join(timeout: float = TIMEOUT) -> Team:
         group = dist.new_group(timeout=timedelta(seconds=timeout), backend=_backend())
         _teams[key] = Team(group, timeout)
     return _teams[key]
+
+
+def _tag(kind: int, tensor: Tensor) -> int:
+    """Small, so that its square adds up exactly. gloo aborts on messages of unequal lengths."""
+    return kind + 8 * (tensor.nbytes % 509)
 
 
 def _backend() -> str:

@@ -15,9 +15,13 @@ from torchfit.solver.status import Status
 
 
 def conclude(
-    curves: Curves, solution: Solution, scale_covariance: bool | None, notices: list[Notice]
+    curves: Curves,
+    solution: Solution,
+    scale_covariance: bool | None,
+    notices: list[Notice],
+    sums: Tensor | None = None,
 ) -> tuple[Record, list[Notice]]:
-    """The record, and all the warnings that go with it."""
+    """The record, and all the warnings that go with it. `sums` are `robust_sums`, if known."""
     objective, problem = curves.objective, curves.problem
     free, status = solution.free, solution.status
     covariance, nulls = _inverse(curves, solution)
@@ -27,7 +31,7 @@ def conclude(
     scaled = not problem.absolute if scale_covariance is None else bool(scale_covariance)
     factor = covariance.factor
     if scaled:
-        scatter = _robust_scatter(curves) if problem.loss.robust else chi2
+        scatter = _robust_scatter(curves, sums) if problem.loss.robust else chi2
         factor = (scatter / dof).where(dof > 0, torch.nan)
     covariance = replace(covariance, factor=factor.masked_fill(unfitted, torch.nan))
     if covariance.slack is not None:
@@ -81,16 +85,21 @@ def _inverse(curves: Curves, solution: Solution) -> tuple[Covariance, Tensor]:
     return invert_blocks(solution.matrix, structure.spread(movable), structure.shared, solve)
 
 
-def _robust_scatter(curves: Curves) -> Tensor:
-    """What stands in for chi2 in Huber's estimate of the covariance, given that J'J is weighted."""
+def robust_sums(curves: Curves) -> Tensor:
+    """`(3, datasets)` the sums of the loss's weights, squared influences and their slopes."""
     problem = curves.problem
     sums = curves.free.new_zeros(3, problem.datasets)
     for block, residuals in curves.weighted_residuals():
         weight, slope = problem.loss.influence(residuals)
         terms = torch.stack([weight, (weight * residuals) ** 2, slope], -1)
         sums[:, block.group.datasets] = block.used(terms).sum(1).T
-    pool = curves.objective.structure.pool
-    weight, influence, slope = pool(sums)
+    return sums
+
+
+def _robust_scatter(curves: Curves, sums: Tensor | None) -> Tensor:
+    """What stands in for chi2 in Huber's estimate of the covariance, given that J'J is weighted."""
+    problem, pool = curves.problem, curves.objective.structure.pool
+    weight, influence, slope = pool(robust_sums(curves) if sums is None else sums)
     return (influence * weight * pool(problem.points) / slope**2).where(slope > 0, torch.nan)
 
 

@@ -62,13 +62,12 @@ class _Run:
         size, device = len(self.objective.start), self.objective.start.device
         width = self.count if device.type != "cpu" else max(256, _SLICE_SIZE // size**2)
         if self.count <= width:
-            self._finish(None, self._begin(self.objective, self.objective.start))
+            self._finish(None, self._open(self.objective))
         else:
             # The slow few of every slice are finished together, since a step has a fixed cost.
             slow = []
             for fits in torch.arange(self.count, device=device).chunk(-(-self.count // width)):
-                part = self.objective.take(fits)
-                slow.append(self._thin(fits, self._begin(part, part.start), len(fits) // 16))
+                slow.append(self._thin(fits, self._open(self._part(fits)), len(fits) // 16))
             joined = each_tensor(lambda *parts: torch.cat(parts, -1), *(state for _, state in slow))
             self._finish(torch.cat([fits for fits, _ in slow]), joined)
         assert self.solution is not None
@@ -77,7 +76,27 @@ class _Run:
     def _part(self, fits: Tensor | None) -> Objective:
         return self.objective if fits is None else self.objective.take(fits)
 
-    def _begin(self, objective: Objective, free: Tensor, before: State | None = None) -> State:
+    def _open(self, objective: Objective) -> State:
+        """The first state: at the start, or where a checkpoint left off."""
+        if (checkpoint := self.monitor.checkpoint) is None:
+            state = self._begin(objective, objective.start)
+        else:
+            state = checkpoint.resume(
+                objective, self._begin(objective, checkpoint.start(objective))
+            )
+        self.monitor.lap("evaluation")
+        self.monitor.report(objective, state, None)
+        return Stops(objective, self.solver, self.tolerance).at_start(state)
+
+    def _reopen(self, fits: Tensor, free: Tensor, before: State) -> State:
+        """A fresh state at `free`, with the counts of the one `before`."""
+        objective = self._part(fits)
+        state = self._begin(objective, free)
+        evaluations = before.evaluations + state.evaluations
+        state = state._replace(iterations=before.iterations, evaluations=evaluations)
+        return Stops(objective, self.solver, self.tolerance).at_start(state)
+
+    def _begin(self, objective: Objective, free: Tensor) -> State:
         free = free.contiguous()
         point = objective.projected(free)
         if not point.noise.sum() < torch.inf:
@@ -88,41 +107,35 @@ class _Run:
             if (point.cost.isfinite() & ~point.noise.isfinite()).any():
                 objective.evaluator.repair()
             point = objective.projected(free)
-        state = Method(objective, self.solver).begin(point)
-        if before is None:
-            self.monitor.lap("evaluation")
-            self.monitor.report(objective, state, None)
-        else:
-            evaluations = before.evaluations + state.evaluations
-            state = state._replace(iterations=before.iterations, evaluations=evaluations)
-        return Stops(objective, self.solver, self.tolerance).at_start(state)
+        return Method(objective, self.solver).begin(point)
 
     def _finish(self, fits: Tensor | None, state: State, restarts: int = _RESTARTS) -> None:
+        if len(state.status) > _NARROW:
+            fits, state = self._thin(fits, state, _NARROW, restarts)
         if len(state.status):
-            self._thin(fits, state, 0, restarts)
+            self._advance(fits, state, 0, restarts)
 
     def _thin(
         self, fits: Tensor | None, state: State, leave: int, restarts: int = _RESTARTS
     ) -> tuple[Tensor, State]:
-        """Iterate and settle the finished fits, until no more than `leave` are left."""
+        """Drop the finished fits, half at a time, until no more than `leave` are left."""
         while True:
-            objective, width = self._part(fits), len(state.status)
-            method, stops = (
-                Method(objective, self.solver),
-                Stops(objective, self.solver, self.tolerance),
-            )
-            state = iterate(
-                state, method, stops, self.monitor, width // 2 if width > _NARROW else 0
-            )
-            if self.monitor.stopped:
-                status = state.status.masked_fill(state.status == RUNNING, Status.INTERRUPTED)
-                state = state._replace(status=status)
-            self._settle(fits, objective, state, restarts)
-            if width <= _NARROW and not leave:
-                return state.status, state
+            state = self._advance(fits, state, len(state.status) // 2, restarts)
             fits, state = _select(fits, state, state.status == RUNNING)
             if len(fits) <= leave:
                 return fits, state
+
+    def _advance(self, fits: Tensor | None, state: State, leave: int, restarts: int) -> State:
+        """Iterate until no more than `leave` fits are running, and settle the others."""
+        objective = self._part(fits)
+        stops = Stops(objective, self.solver, self.tolerance)
+        state = iterate(state, Method(objective, self.solver), stops, self.monitor, leave)
+        if self.monitor.stopped:
+            status = state.status.masked_fill(state.status == RUNNING, Status.INTERRUPTED)
+            state = state._replace(status=status)
+        self.monitor.keep(objective, state)
+        self._settle(fits, objective, state, restarts)
+        return state
 
     def _settle(
         self, fits: Tensor | None, objective: Objective, state: State, restarts: int
@@ -153,13 +166,13 @@ class _Run:
         if restarts and found.improved.any():
             state = state._replace(point=state.point._replace(free=found.free))
             fits, state = _select(fits, state, found.improved)
-            self._finish(fits, self._begin(self._part(fits), state.point.free, state), restarts - 1)
+            self._finish(fits, self._reopen(fits, state.point.free, state), restarts - 1)
 
     def _go_back(self, fits: Tensor, state: State) -> None:
         """Return to the best point that uphill steps left behind, and go only downhill from it."""
         assert state.best is not None
         solver, self.solver = self.solver, replace(self.solver, uphill=0)
-        back = self._begin(self._part(fits), state.best, state)
+        back = self._reopen(fits, state.best, state)
         again = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
         status = back.status.where(again, state.status)
         self._finish(

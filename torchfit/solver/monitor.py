@@ -9,6 +9,7 @@ from typing import Any, overload
 import torch
 from torch import Tensor
 
+from torchfit.solver.checkpoint import Checkpoint
 from torchfit.solver.objective import Objective
 from torchfit.solver.state import State, Step
 from torchfit.solver.stopping import cos_phi, gradient_norm
@@ -83,14 +84,24 @@ class History(Sequence[Iteration]):
 
 
 class Monitor:
-    """Attributes: `stopped` is set once the callback has returned True."""
+    """Is told of the start and of every accepted step.
+
+    Attributes:
+        stopped: The callback has returned True.
+        logs: Whether to write to the log.
+    """
+
+    logs = True
 
     def __init__(
-        self, callback: Callable[[Iteration], Any] | None = None, progress: bool = False
+        self,
+        callback: Callable[[Iteration], Any] | None = None,
+        progress: bool = False,
+        checkpoint: Checkpoint | None = None,
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError("callback must be a function of one Iteration")
-        self.callback, self.progress = callback, progress
+        self.callback, self.progress, self.checkpoint = callback, progress, checkpoint
         self.stopped = False
         self.records: list[Iteration | Callable[[], Iteration]] = []
         self._held = 0
@@ -102,11 +113,16 @@ class Monitor:
         before, self._clock = self._clock, time.perf_counter()
         self._seconds[phase] += self._clock - before
 
+    def keep(self, objective: Objective, state: State) -> None:
+        if self.checkpoint is not None:
+            self.checkpoint.note(objective, state)
+
     def report(self, objective: Objective, state: State, step: Step | None) -> None:
+        self.keep(objective, state)
         seconds, self._seconds = self._seconds, dict.fromkeys(_PHASES, 0.0)
         # The matrix is by far the largest part of a state, and no record needs it.
         slim = state._replace(point=state.point._replace(matrix=state.point.cost))
-        history = History([lambda: _record(objective, slim, step, seconds)])
+        history = History([self._recorder(objective, slim, step, seconds)])
         self._held += 8 * state.point.free.numel()
         if (
             objective.problem.batch
@@ -115,7 +131,7 @@ class Monitor:
             self._held = _MOST_NUMBERS
         if self._held < _MOST_NUMBERS:
             self.records.append(lambda: history[0])
-        if logger.isEnabledFor(logging.INFO):
+        if self.logs and logger.isEnabledFor(logging.INFO):
             _log(history[0])
         if self.progress:
             self._show(history[0])
@@ -126,6 +142,13 @@ class Monitor:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+    def _recorder(
+        self, objective: Objective, state: State, step: Step | None, seconds: dict[str, float]
+    ) -> Callable[[], Iteration]:
+        return lambda: record_of(
+            objective, state, step, seconds, figures_of(objective, state, step)
+        )
 
     def _show(self, record: Iteration) -> None:
         if self._bar is None:
@@ -140,18 +163,23 @@ class Monitor:
             self._bar.set_postfix(members=len(record.members), refresh=False)
 
 
-def _record(objective: Objective, state: State, step: Step | None, seconds: Any) -> Iteration:
-    naming, point, members = objective.problem.naming, state.point, objective.fits
-    still, rest = torch.zeros_like(point.free), naming.rest
-    velocity = still if step is None else step.velocity
-    acceleration = still if step is None or step.acceleration is None else step.acceleration
+def _moves(state: State, step: Step | None) -> tuple[Tensor, Tensor]:
+    still = torch.zeros_like(state.point.free)
+    if step is None:
+        return still, still
+    return step.velocity, still if step.acceleration is None else step.acceleration
+
+
+def figures_of(objective: Objective, state: State, step: Step | None) -> dict[str, Any]:
+    """The part of a record that takes sums over the unknowns."""
+    point, (velocity, acceleration) = state.point, _moves(state, step)
     lengths = [
         objective.structure.total(state.scale * part**2) for part in (acceleration, velocity)
     ]
     ratio = (lengths[0] / lengths[1]).sqrt().nan_to_num(0.0)
     if step is not None and step.bend is not None:
         ratio = step.bend.where(ratio > 0, 0.0)
-    figures: dict[str, Any] = {
+    return {
         "iteration": state.iterations,
         "nfev": state.evaluations,
         "chi2": point.cost,
@@ -160,6 +188,17 @@ def _record(objective: Objective, state: State, step: Step | None, seconds: Any)
         "cos_phi": cos_phi(point),
         "gradient_norm": gradient_norm(objective, point),
     }
+
+
+def record_of(
+    objective: Objective,
+    state: State,
+    step: Step | None,
+    seconds: dict[str, float],
+    figures: dict[str, Any],
+) -> Iteration:
+    naming, point, members = objective.problem.naming, state.point, objective.fits
+    rest, (velocity, acceleration) = naming.rest, _moves(state, step)
     if not naming.batch:
         figures = {name: figure.item() for name, figure in figures.items()}
     elif members is None:

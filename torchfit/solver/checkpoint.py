@@ -1,0 +1,99 @@
+"""What a fit needs in order to go on after it was killed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfit.evaluators.base import Evaluator
+from torchfit.solver.objective import Objective
+from torchfit.solver.state import State, each_tensor
+from torchfit.solver.status import RUNNING, Status
+
+
+class Progress(NamedTuple):
+    """The fields are those of `Point` and `State`. A fit with no evaluations has not begun.
+
+    A NaN lambda asks for a fresh lambda, memory and D'D.
+    """
+
+    free: Tensor
+    scale: Tensor
+    cost: Tensor
+    damping: Tensor
+    memory: Tensor
+    figure: Tensor
+    iterations: Tensor
+    evaluations: Tensor
+    status: Tensor
+
+    @classmethod
+    def blank(cls, start: Tensor) -> "Progress":
+        count = start.new_zeros(start.shape[1], dtype=torch.int32)
+        unknown = torch.full_like(count, torch.nan, dtype=start.dtype)
+        return cls(start, torch.zeros_like(start), *[unknown] * 4, *[count] * 3)
+
+    def agrees(self, objective: Objective, evaluator: Evaluator) -> bool:
+        """Whether chi2 at these parameters is what it was, which tells one model from another."""
+        begun, structure = self.evaluations > 0, objective.structure
+        free = self.free.where(begun, objective.start)
+        cost = structure.pool(evaluator.cost(structure.spread(free)))
+        cost = cost + objective.prior_cost(free) + objective.penalty_cost(free)
+        size, floor = self.cost.abs(), (1e3 * objective.eps) ** 2 * objective.magnitude
+        allowed = objective.eps**0.5 * size + (size * floor).sqrt() + floor
+        return bool((((cost - self.cost).abs() <= allowed) | ~begun).all())
+
+
+class Checkpoint:
+    """Follows all the fits of an objective, and saves them once for each step that all have taken.
+
+    Attributes:
+        steps: Taken since the last save, by all the fits together.
+    """
+
+    def __init__(self, progress: Progress, save: Callable[[Progress], None]) -> None:
+        self.progress: Progress = each_tensor(Tensor.clone, progress)
+        self.steps, self._save = 0, save
+
+    @property
+    def running(self) -> int:
+        return int((self.progress.status == RUNNING).sum())
+
+    def start(self, objective: Objective) -> Tensor:
+        saved = self._of(objective)
+        return saved.free.where(saved.evaluations > 0, objective.start)
+
+    def resume(self, objective: Objective, state: State) -> State:
+        """A fresh state at `start`, with what was saved. A minimum has to be verified anew."""
+        saved = self._of(objective)
+        begun = saved.evaluations > 0
+        warm = begun & ~saved.damping.isnan()
+        stopped = warm & (saved.status > Status.SINGULAR)
+        return state._replace(
+            scale=saved.scale.where(warm, state.scale),
+            damping=saved.damping.where(warm, state.damping),
+            memory=saved.memory.where(warm, state.memory),
+            iterations=saved.iterations.where(begun, state.iterations),
+            evaluations=saved.evaluations.where(begun, state.evaluations),
+            status=saved.status.where(stopped, state.status),
+            figure=saved.figure.where(stopped, state.figure),
+        )
+
+    def note(self, objective: Objective, state: State) -> None:
+        point, fits = state.point, objective.fits
+        fields = point._asdict() | state._asdict()
+        fields["evaluations"] = state.evaluations * (point.noise < torch.inf)
+        for name, whole in self.progress._asdict().items():
+            whole[..., slice(None) if fits is None else fits] = fields[name]
+        self.steps += len(state.status)
+        self.save_if_due()
+
+    def save_if_due(self) -> None:
+        if self.steps >= self.running:
+            self._save(self.progress)
+            self.steps = 0
+
+    def _of(self, objective: Objective) -> Progress:
+        fits = objective.fits
+        return each_tensor(lambda a: a if fits is None else a[..., fits], self.progress)
