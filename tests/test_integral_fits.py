@@ -10,6 +10,9 @@ from scipy import special
 
 import torchfit
 from torchfit import Data, Model, Param, integrate
+from torchfit.evaluators.base import Request
+from torchfit.evaluators.fused.evaluator import Fused
+from torchfit.problem.problem import Problem
 
 
 def single(x, a, b):
@@ -77,3 +80,47 @@ def test_a_blank_integral_in_one_member_of_a_batch_warns(compile):
     with pytest.warns(torchfit.FitWarning) as heard:
         torchfit.fit_batch(model, Data.stack([1, 2, 3], [[1, 2, 3.1]] * 10), compile=compile)
     assert any("zero at every sample" in str(warning.message) for warning in heard)
+
+
+HARD = {
+    "kink": (lambda t, c: (t - c).abs(), 0, 1, lambda c: (c**2 + (1 - c) ** 2) / 2),
+    "jump": (lambda t, c: 1 + (t > c) * t, 0, 1, lambda c: 1.5 - c**2 / 2),
+    "singular end": (lambda t, c: t ** (c - 1), 0, 1, lambda c: 1 / c),
+    "oscillation": (
+        lambda t, c: 2 + torch.cos(200 * c * t),
+        0,
+        1,
+        lambda c: 2 + np.sinc(200 * c / np.pi),
+    ),
+    "peak": (
+        lambda t, c: 1e-3 / ((t - c) ** 2 + 1e-6),
+        -math.inf,
+        math.inf,
+        lambda c: np.pi + 0 * c,
+    ),
+    "slow tail": (lambda t, c: t ** -(1 + c), 1, math.inf, lambda c: 1 / c),
+    "reversed": (
+        lambda t, c: t**3 / torch.expm1(t / c),
+        math.inf,
+        0,
+        lambda c: -((np.pi * c) ** 4) / 15,
+    ),
+}
+
+
+def test_compiled_integrals_meet_their_tolerance_or_decline():
+    def every(c, a):
+        return a * torch.stack(
+            [integrate(lambda t, f=f: f(t, c), *ends) for f, *ends, _ in HARD.values()]
+        )
+
+    c = np.sort(np.random.default_rng(0).uniform(0.3, 0.95, 64))
+    exact = np.stack([case[-1](c) for case in HARD.values()])
+    problem = Problem(Model(every, a=1), Data(c, exact))
+    fused = Fused(problem, problem.groups, None)
+    fused.build(derivatives=False)
+    rows = fused.kernels[0].run("slopes", Request(0, None, problem.layout.start))
+    found = rows[0, -1].reshape(exact.shape).numpy()
+    done = ~np.isnan(found)
+    assert found[done] == approx(exact[done], rel=1e-10)
+    assert done[[0, 2, 3, 4, 6]].all()

@@ -5,8 +5,8 @@
 
 #define MOST_CELLS 128
 
-enum { NODES, KRONROD, LEFT, RIGHT, NULLS };
-typedef struct { int size; double table[NULLS + 4][61]; } Rule;
+enum { NODES, KRONROD, LEFT, RIGHT, NULLS, ROWS = NULLS + 6 };
+typedef struct { int size; double table[ROWS][61]; } Rule;
 typedef struct { V value, error, magnitude; double low, width; } Cell;
 
 typedef struct {
@@ -16,6 +16,9 @@ typedef struct {
     double rtol, atol, u, weight;
     int most, count, waiting[8], pending, node, visited;
 } Cells;
+
+INLINE V larger(V a, V b) { return pick(a > b, a, b); }
+INLINE V smaller(V a, V b) { return pick(a < b, a, b); }
 
 static void cells_begin(Cells *c, const Rule *rule, double rtol, double atol, int most) {
     /* Both ends of the range lie at u = 0. No node is a round number, where f may be 0 / 0. */
@@ -31,9 +34,8 @@ static int cells_refine(Cells *c) {
     V value = all(0), error = all(0), magnitude = all(0);
     for (Cell *cell = c->cells; cell < c->cells + c->count; cell++)
         value += cell->value, error += cell->error, magnitude += cell->magnitude;
-    V goal = c->rtol * v_abs(value), floor = 50 * 0x1p-52 * magnitude;
-    goal = pick(goal > floor, goal, floor);
-    goal = pick(goal > c->atol + 1e-290, goal, all(c->atol + 1e-290));
+    V goal = larger(c->rtol * v_abs(value), 50 * 0x1p-52 * magnitude);
+    goal = larger(goal, all(c->atol + 1e-290));
     const M open = (error > goal) & (error < INF);
     int worst = -1;
     double most = 0;
@@ -61,24 +63,30 @@ INLINE int cells_sample(Cells *c) {
     return 1;
 }
 
-/* The error is judged by the highest coefficients of the polynomial through the nodes, which are
-   larger than Kronrod minus Gauss, and by how well it predicts the edges, where a jump may hide. */
+/* The error estimate is that of `CellSums._along` in quadrature/sums.py, which explains it. */
 static void cells_judge(Cells *c) {
     Cell *cell = c->cells + c->waiting[--c->pending];
     const int size = c->rule->size;
-    V sums[NULLS + 4] = {0}, magnitude = all(0);
+    V sums[ROWS] = {0}, magnitude = all(0), pairs[3], misfit = all(0);
     for (int i = 0; i < size; i++) {
-        UNROLL for (int k = KRONROD; k < NULLS + 4; k++) sums[k] = madd(c->samples[i], all(c->rule->table[k][i]), sums[k]);
+        UNROLL for (int k = KRONROD; k < ROWS; k++)
+            sums[k] = madd(c->samples[i], all(c->rule->table[k][i]), sums[k]);
         magnitude = madd(v_abs(c->samples[i]), all(c->rule->table[KRONROD][i]), magnitude);
     }
-    V highest = v_abs(sums[NULLS + 3]) + v_abs(sums[NULLS + 2]);
-    V error = 4.0 * highest + 0.25 * (v_abs(sums[NULLS + 1]) + v_abs(sums[NULLS]));
-    for (int side = 0; side < 2; side++) {
-        V misfit = v_abs(c->samples[size + side] - sums[LEFT + side]);
-        if (cell->low + side * cell->width != 0) error += keep(misfit < INF, 0.1 * misfit);
+    const V unit = 1.0 / larger(magnitude, all(1e-300));
+    for (int k = 0; k < 3; k++) {
+        V a = sums[NULLS + 2 * k] * unit, b = sums[NULLS + 2 * k + 1] * unit;
+        pairs[k] = v_sqrt(a * a + b * b) + 1e-300;
     }
-    /* Rounding in the samples looks like an error that no division removes. */
-    error = pick(error < 200 * 0x1p-52 * magnitude, 0.1 * error, error);
+    V decay = smaller(larger(pairs[1] / pairs[0], pairs[2] / pairs[1]), all(1));
+    V factor = smaller(decay, 24.0 * v_power(decay, 8)) * (2.0 * size), error = pairs[1] * decay;
+    error *= larger(keep(error > 200 * 0x1p-52, factor), all(0.3));
+    for (int side = 0; side < 2; side++) {
+        V miss = v_abs(c->samples[size + side] - sums[LEFT + side]) * unit;
+        if (cell->low + side * cell->width != 0) misfit += keep(miss == miss, smaller(miss, all(1e300)));
+    }
+    error = larger(error, 0.05 * misfit);
+    error *= (1.0 + 10.0 * smaller(error, all(1))) * larger(magnitude, all(1e-300));
     cell->value = cell->width * sums[KRONROD];
     cell->error = cell->width * error, cell->magnitude = cell->width * magnitude;
     c->node = 0;

@@ -84,12 +84,14 @@ class Program:
 
     def kernel(self, name: str, careful: bool = False) -> Any:
         """The C function. See `primitives.derivative` for `careful`."""
-        key = (name, careful and name != "cost", compiler.environment())
+        # An integral samples far tails and ends, where overflow is the rule.
+        careful = (careful or self.tolerance is not None) and name != "cost"
+        key = (name, careful, compiler.environment())
         if key not in self._kernels:
             names = next(names for names in _LIBRARIES if name in names)
             with _lock:
                 self._graph.allow_more()
-                formulas = _Formulas(self, key[1])
+                formulas = _Formulas(self, careful)
                 source = library_source({each: getattr(formulas, each)() for each in names})
             try:
                 library = compiler.load(

@@ -116,6 +116,6 @@ def _literal(value: float) -> str:
 
 def _rule_table(size: int) -> str:
     rule = gauss_kronrod(size)
-    rows = [rule.nodes, rule.kronrod, *rule.edges, *rule.nulls[-4:]]
+    rows = [rule.nodes, rule.kronrod, *rule.edges, *rule.nulls]
     arrays = ", ".join("{" + ", ".join(map(_literal, row)) + "}" for row in rows)
     return f"static const Rule rule{size} = {{{size}, {{{arrays}}}}};"
