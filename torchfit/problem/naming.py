@@ -88,6 +88,12 @@ class Naming:
             named[name] = value.movedim(-1, 0) if self.batch else value
         return named
 
+    def by_dataset(self, shared: int, datasets: int, device: torch.device) -> Tensor:
+        """`(rows, datasets)` where each dataset's unknowns lie in a global fit's vector."""
+        index = torch.arange(self.size, device=device)
+        local = index[shared:].view((self.size - shared) // datasets, datasets)
+        return torch.cat([index[:shared, None].expand(-1, datasets), local])
+
     @cached_property
     def free(self) -> np.ndarray:
         """The positions of the free scalars, in the order of `names`."""

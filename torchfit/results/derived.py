@@ -7,25 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfit.problem.function import Function
+from torchfit.problem.layout import Layout
 from torchfit.problem.naming import Naming
 from torchfit.results import intervals
 from torchfit.results.covariance import Covariance, Part
-from torchfit.results.curves import Curves
 from torchfit.results.record import Record
 
 Derived = dict[str, tuple[Tensor, Tensor]]
 
 
-def model_derived(record: Record, curves: Curves) -> Derived:
+def model_derived(record: Record, function: Function) -> Derived:
     """From the model's method `derived(params)`, which sees one dataset's parameters.
 
     A quantity that depends on a local parameter has a first axis of datasets.
     """
-    model: Any = curves.problem.function.module
+    model: Any = function.module
     if not callable(getattr(type(model), "derived", None)):
         return {}
     local = record.naming.local
-    each = _by_dataset(record, curves) if local else record
+    each = _by_dataset(record, function.layout) if local else record
     first = each.naming.values(each.free[:, :1], each.naming.rest[:, :1])
     first = {name: value[0] if each.naming.batch else value for name, value in first.items()}
     with torch.enable_grad():
@@ -42,16 +43,15 @@ def _one(model: Any, name: str, params: dict[str, Tensor]) -> Tensor:
     return model.derived(params)[name]
 
 
-def _by_dataset(record: Record, curves: Curves) -> Record:
+def _by_dataset(record: Record, layout: Layout) -> Record:
     """A global fit as a batch, each dataset with its marginal covariance. The cost is linear."""
-    covariance, count = record.covariance, curves.table.shape[1]
+    covariance, count = record.covariance, record.datasets
     _, shared, columns = covariance.lift.shape
     empty = record.free.new_zeros(0, 0)
+    index = record.naming.by_dataset(layout.shared, count, empty.device)
 
     def marginal(part: Part) -> Part:
         if columns == 1:
-            index = torch.arange(len(record.free), device=empty.device)[:, None]
-            index = curves.objective.structure.spread(index)
             return Part(part.own[index[:, None], index[None], 0], empty)
         identity = torch.eye(shared, dtype=empty.dtype, device=empty.device)[..., None]
         loading = torch.cat([identity.expand(-1, -1, count), -covariance.lift])
@@ -62,8 +62,8 @@ def _by_dataset(record: Record, curves: Curves) -> Record:
     blocks = Covariance(
         firm=marginal(covariance.firm),
         slack=covariance.slack and marginal(covariance.slack),
-        lift=empty.new_zeros(len(curves.table), 0, count),
+        lift=empty.new_zeros(len(index), 0, count),
         factor=covariance.factor.expand(count),
     )
-    naming = Naming.of(curves.problem.layout, True)
-    return replace(record, naming=naming, free=curves.table, covariance=blocks)
+    naming = Naming.of(layout, True)
+    return replace(record, naming=naming, free=record.free[index, 0], covariance=blocks)

@@ -81,7 +81,7 @@ def with_error(value: float, error: float) -> str:
     place, power = short.adjusted() - 1, max(centre.copy_abs(), short).adjusted()
     if power - place > _MOST_DIGITS:
         return f"{value!r} +/- {error:.1e}"
-    # Written plainly, an error of hundreds would show zeros that are not digits of the value.
+    # Written plainly, a larger error would end in a run of zeros that look like digits.
     if -4 <= power < 7 and place < 2:
         return f"{centre:f} +/- {short:f}"
     return f"({centre.scaleb(-power, exact):f} +/- {short.scaleb(-power, exact):f})e{power}"

@@ -138,9 +138,9 @@ class Result:
     @property
     def derived(self) -> Derived:
         """By name, the value and error of what the model's method `derived(params)` returns."""
-        if self._derived is None and self._curves is not None:
+        if self._derived is None and self._function is not None:
             with torch.inference_mode(False):
-                self._derived = model_derived(self._record, self._curves)
+                self._derived = model_derived(self._record, self._function)
         return dict(self._derived or {})
 
     @cached_property
@@ -162,11 +162,8 @@ class Result:
         matrix, free, size = record.matrix, record.naming.free, record.naming.size
         check_size("J'J", len(record.chi2), size, size)
         if len(matrix) < size:
-            rows, shared, count = record.covariance.lift.shape
-            index = torch.arange(size, device=matrix.device)
-            index = torch.cat(
-                [index[:shared, None].expand(-1, count), index[shared:].view(rows, -1)]
-            )
+            _, shared, count = record.covariance.lift.shape
+            index = record.naming.by_dataset(shared, count, matrix.device)
             whole = matrix.new_zeros(size, size)
             matrix = whole.index_put_((index[:, None], index[None]), matrix, True)[..., None]
         return self._each(matrix[free][:, free].permute(2, 0, 1))
