@@ -81,10 +81,10 @@ class Draws:
                 named[key][noise] = values.new_full((), True if key == "free" else fill)
             named["draws"][noise] = self._noise[:, :count].clone()
             named["rhat"][noise], named["ess"][noise] = diagnose(named["draws"][noise])
-        values = naming.values(vector(start.centre)[:, None])
+        centre = naming.values(vector(start.centre)[:, None])
         return named | {
             "order": naming.order + [noise] * walk.noisy,
-            "constants": {k: v for k, v in values.items() if k not in named["draws"]},
+            "constants": {k: v for k, v in centre.items() if k not in named["draws"]},
             "chi2": self._chi2[:, :count].clone(),
             "noise": noise,
             "requested": requested,

@@ -1,20 +1,25 @@
 """chi2 as the chains see it: values alone, for many points at once."""
 
 import copy
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchfit.evaluators import probing
+from torchfit.evaluators.base import Evaluator
+from torchfit.evaluators.eager import Eager
+from torchfit.evaluators.fused import checking
+from torchfit.evaluators.fused.evaluator import Fused
 from torchfit.evaluators.selection import Selection
-from torchfit.notices import Notice, collect
+from torchfit.notices import FitWarning, Notice, collect
 from torchfit.problem.problem import Problem
 from torchfit.running import run
 from torchfit.solver.settings import Solver
 
 # From this many calls of the evaluator, compiling the model pays.
 _MANY_CALLS = 2000
-_CHECKED_CHAINS = 4
+_CHECKED_CHAINS = 3
 
 
 class Landscape:
@@ -24,6 +29,7 @@ class Landscape:
     parameters, else the whole problem. The first `shared` rows are the same in all units.
 
     Attributes:
+        compile: The choice for the local fits that go with the chains.
         start, lower, upper: `(rows, 1, units)`.
         movable: The same shape; false for a fixed entry.
     """
@@ -32,7 +38,7 @@ class Landscape:
         layout = problem.layout
         if compile is None and sweeps * layout.size >= _MANY_CALLS:
             compile = True if problem.device.type == "cpu" else None
-        self.problem, self.rows = problem, layout.size
+        self.problem, self.rows, self.compile = problem, layout.size, compile
         self.units = problem.datasets if layout.shared < layout.size else 1
         self.shared = layout.shared if self.units > 1 else 0
         self.start, self.lower, self.upper = map(
@@ -47,15 +53,12 @@ class Landscape:
             self.prior = mean, precision
         self._datasets: dict[int, Tensor] = {}
         self._selection = Selection(problem, compile)
-        if (
-            not self._selection.plain.cost(layout.start.expand(-1, problem.datasets))
-            .sum()
-            .isfinite()
-        ):
-            # A fit names the point at fault.
-            run(problem, Solver(max_iterations=0), compile=False)
-            raise ValueError("chi2 is not finite at the start")
-        self._evaluator = self._selection.for_costs()
+        self._evaluator: Evaluator = self._selection.plain
+        if not self.chi2(self.start).isfinite():
+            # A fit names the point at fault, or finds the linear parameters that have no start.
+            fitted = run(problem, Solver(max_iterations=0), compile=False)[0]
+            self.start = self.from_vector(fitted._record.free)
+        self._adopt(self._selection.for_costs())
 
     @property
     def label(self) -> str:
@@ -97,21 +100,39 @@ class Landscape:
 
     def confirm(self, state: Tensor) -> bool:
         """Check the evaluator against the model as written, which takes over if they differ."""
-        state = state[:, :_CHECKED_CHAINS]
-        fast, found = self._evaluator, self.cost(state)
-        self._evaluator = self._selection.plain
-        magnitude = self.problem.magnitude.view(self.units, -1).sum(1)
-        if probing.same_costs(found, self.cost(state), magnitude):
-            self._evaluator = fast
-            return True
-        self._selection.reason = "the model does not treat its points one by one"
-        return False
+        fast, plain = self._evaluator, self._selection.plain
+        for table in state.expand(-1, -1, self.problem.datasets).unbind(1)[-_CHECKED_CHAINS:]:
+            if isinstance(fast, Fused):
+                same = checking.agrees(fast, table, derivatives=False)
+            else:
+                same = probing.same_costs(
+                    fast.cost(table), plain.cost(table), self.problem.magnitude
+                )
+            if not same:
+                self._adopt(plain)
+                self._selection.reason = "the faster evaluator disagrees with the model as written"
+                return False
+        return True
 
     def notices(self, state: Tensor) -> list[Notice]:
-        """What the model itself warns of at these points."""
+        """What is amiss where the chains ended, the model's own warnings included."""
         with collect() as notices:
-            self.confirm(state)
+            self._selection.plain.cost(state[:, 0].expand(-1, self.problem.datasets))
+        if not self.confirm(state):
+            message = (
+                "the model as written gives another chi2 than the chains saw, so the draws are not "
+                "its posterior. Try compile=False"
+            )
+            notices.append(Notice(message, FitWarning))
         return notices
+
+    def _adopt(self, evaluator: Evaluator) -> None:
+        """A fit of one dataset never tries `vmap`, which the chains need."""
+        self._evaluator = evaluator
+        pair = self.start.repeat(1, 2, 1)
+        if isinstance(evaluator, Eager) and not probing.attempt(self.cost, pair):
+            method = replace(evaluator.method, looped=True)
+            self._evaluator = Eager(self.problem, evaluator.groups, method)
 
     def from_table(self, table: Tensor) -> Tensor:
         """`(rows, 1, units)` from `(rows, datasets or 1)`."""

@@ -20,12 +20,9 @@ from torchfit.sampling.draws import Draws
 from torchfit.sampling.landscape import Landscape
 from torchfit.sampling.posterior import Posterior
 from torchfit.sampling.record import PosteriorRecord
-from torchfit.sampling.tuning import Window, retuned
+from torchfit.sampling.warming import JUMP, warm_up
 
-# In standard deviations: the uniform jump of which a normal law accepts 44%.
-_JUMP = 3.5
-# A jump is tuned on about this many tries, and grows by no more than this factor in all.
-_TRIES = 300
+# The most that tuning may raise a jump above the size that the start suggests.
 _GROWTH = 1e6
 
 
@@ -91,14 +88,14 @@ def sample(
         landscape = Landscape(problem, compile, warmup + draws * thin)
         dice = np.random.default_rng(seed)
         if start == "fit":
-            begin = starting.from_fit(landscape, compile)
+            begin = starting.from_fit(landscape)
             state = starting.scattered(landscape, begin, chains, dice)
         else:
             begin = starting.from_model(landscape)
             state = begin.centre.expand(-1, chains, -1)
         _check_noise(landscape, begin.centre)
-        first = _JUMP * (begin.deviation if axes == "covariance" else begin.alone)
-        limit = _GROWTH * first.maximum(begin.alone)
+        first = JUMP * (begin.deviation if axes == "covariance" else begin.alone)
+        limit = (_GROWTH * first.maximum(begin.alone)).maximum(100 * landscape.reach)
         given = landscape.from_vector(given)
         first = first.where(given.isnan(), given) * landscape.movable
         walk = Chains(landscape, state, first, dice, team, noisy=not problem.absolute)
@@ -107,7 +104,7 @@ def sample(
         bar = arguments.progress_bar("sample", warmup + draws * thin, progress, team)
         with bar, suppress(KeyboardInterrupt):
             landscape.confirm(walk.state)
-            _warm_up(walk, warmup, acceptance, limit, axes == "covariance", bar)
+            warm_up(walk, warmup, acceptance, limit, axes == "covariance", bar)
             landscape.confirm(walk.state)
             _draw(walk, kept, bar)
         notices = landscape.notices(walk.state)
@@ -126,34 +123,6 @@ def sample(
     for complaint in record.complaints():
         notify(complaint, ConvergenceWarning)
     return Posterior(record)
-
-
-def _warm_up(
-    walk: Chains, sweeps: int, desired: float, limit: Tensor, turn: bool, bar: Any
-) -> None:
-    """Tune in short spells, then settle the jumps in two long ones, on axes that stay."""
-    landscape, last = walk.landscape, sweeps // 10
-    short = min(20, max(5, _TRIES // walk.state.shape[1]))
-    spells = [short] * ((sweeps - 2 * last) // short) + [last, last]
-    spells[0] += sweeps - sum(spells)
-    window, done = Window(walk.state, walk.axes, landscape.shared), 0
-    for spell in filter(None, spells):
-        done, accepted = done + spell, torch.zeros_like(walk.jumps)
-        turning = turn and done <= 0.7 * sweeps
-        for begin in range(0, spell, walk.longest):
-            trace = walk.advance(min(walk.longest, spell - begin))
-            if walk.interrupted:
-                raise KeyboardInterrupt
-            accepted += trace.accepted.sum((0, 2))[:, None]
-            if turning:
-                window.add(trace.states)
-            bar.update(len(trace.states))
-        walk.jumps = retuned(walk.jumps, accepted / (spell * walk.state.shape[1]), desired)
-        if turning and window.sweeps >= max(25, last):
-            axes, deviation = (part.to(walk.state) for part in window.axes())
-            walk.axes, walk.jumps = axes, walk.jumps.maximum(_JUMP * deviation)
-            window = Window(walk.state, walk.axes, landscape.shared)
-        walk.jumps = walk.jumps.minimum(limit)
 
 
 def _draw(walk: Chains, kept: Draws, bar: Any) -> None:

@@ -6,12 +6,13 @@ import numpy as np
 from torch import Tensor
 
 from torchfit.problem.arrays import subscript
+from torchfit.problem.naming import printable
 from torchfit.results.report import Report, Row, with_error
 from torchfit.sampling.record import PosteriorRecord
 
 _MOST_ROWS = 24
 
-Summary = dict[str, tuple[Tensor, ...]]
+Summary = dict[str, tuple[Tensor, Tensor, Tensor, Tensor]]
 
 
 def report(record: PosteriorRecord, summary: Summary) -> Report:
@@ -36,7 +37,7 @@ def _rows(record: PosteriorRecord, summary: Summary) -> Iterator[Row]:
     total = sum(figures[0].numel() for figures in summary.values())
     listed = _MOST_ROWS if total <= _MOST_ROWS else 4
     for name, figures in summary.items():
-        label, median = name if name.isprintable() else ascii(name), figures[0]
+        label, median = printable(name), figures[0]
         if median.numel() > listed:
             text = f"medians from {median.min():.6g} to {median.max():.6g}"
             note = _note(record, name, record.free[name]) if name in record.free else "fixed"

@@ -45,11 +45,11 @@ def from_model(landscape: Landscape) -> Start:
     return Start(centre, axes, guess, guess, torch.zeros_like(landscape.movable))
 
 
-def from_fit(landscape: Landscape, compile: bool | None) -> Start:
+def from_fit(landscape: Landscape) -> Start:
     """The end of a local fit and its covariance, as far as they are of use."""
     fallback = from_model(landscape)
     try:
-        record, variance = _fit(landscape, compile)
+        record, variance = _fit(landscape)
     except ValueError:
         # chi2 has a value, so what the fit lacks is a derivative or enough points. Chains do not.
         return fallback
@@ -98,12 +98,12 @@ def scattered(landscape: Landscape, start: Start, chains: int, dice: np.random.G
     return state
 
 
-def _fit(landscape: Landscape, compile: bool | None) -> tuple[Record, float]:
+def _fit(landscape: Landscape) -> tuple[Record, float]:
     """Also the variance of the noise. Without sigma, it sets the priors' weight in the fit."""
     point, variance = landscape.start, 1.0
     for _ in range(5):
         problem = landscape.restarted(point, variance)
-        record = run(problem, Solver(max_iterations=300), compile=compile)[0]._record
+        record = run(problem, Solver(max_iterations=300), compile=landscape.compile)[0]._record
         if record.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         if problem.absolute:
