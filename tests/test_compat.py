@@ -283,3 +283,33 @@ def test_a_model_with_numerical_noise():
         return odeint(lambda y, _: b * (c - y), a + c, x)[:, 0]
 
     assert_allclose(curve_fit(solved, X, Y)[0], optimize.curve_fit(decay, X, Y)[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("origin", "degree", "tensors"), [(1.7e9, 1, False), (1.7e9, 1, True), (2005, 3, False)]
+)
+def test_x_far_from_zero(origin, degree, tensors):
+    """Timestamps and years: J'J is singular to rounding, and J is not."""
+    offsets = np.linspace(-40, 40, 30)
+    x, y = origin + offsets, offsets / 10 + Y
+    expected, covariance = np.polyfit(offsets, y, degree, cov=True)
+
+    def polynomial(x, *p):
+        return sum(c * x**i for i, c in enumerate(p))
+
+    popt, pcov = curve_fit(polynomial, torch.tensor(x) if tensors else x, y, np.ones(degree + 1))
+    error = covariance[0, 0] ** 0.5
+    assert abs(popt[-1] - expected[0]) < 0.01 * error
+    assert float(pcov[-1, -1]) ** 0.5 == pytest.approx(error, rel=0.01)
+
+
+def test_a_start_of_all_ones_near_a_pole():
+    x = np.linspace(0, 500, 20)
+    agree(lambda x, a, k: a * x / (k + x), x, 120 * x / (60 + x) + Y[:20])
+
+
+def test_complex_y():
+    popt, _, info, *_ = curve_fit(
+        lambda x, a, b: (a + 1j * b) * x, X, (2 + 3j) * X, full_output=True
+    )
+    assert popt == pytest.approx([2, 3]) and info["fvec"].shape == (60,)

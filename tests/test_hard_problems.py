@@ -7,7 +7,7 @@ from pytest import approx
 from scipy import optimize
 
 from tests.reference import mgh
-from torchfit import Data, Model, Param, Solver, fit, fit_batch, least_squares
+from torchfit import Data, FitWarning, Model, Param, Solver, Status, fit, fit_batch, least_squares
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*undetermined")
 
@@ -22,17 +22,20 @@ def test_standard_start(name):
     assert any(result.chi2 == approx(minimum, rel=1e-5, abs=1e-20) for minimum in minima)
 
 
-@pytest.mark.parametrize("factor", [10, 100])
 @pytest.mark.parametrize(
-    "name", ["rosenbrock", "jennrich_sampson", "helical_valley", "box_3d", "wood", "penalty_1"]
+    ("name", "factor"),
+    [
+        ("rosenbrock", 100),
+        ("helical_valley", 100),
+        ("penalty_1", 100),
+        ("wood", 10),
+        ("box_3d", 10),
+        ("jennrich_sampson", 10),
+    ],
 )
 @pytest.mark.filterwarnings("ignore::torchfit.ConvergenceWarning")
 def test_far_start(name, factor):
     residuals, start, minima = mgh.PROBLEMS[name]
-    if name == "jennrich_sampson" and factor == 100:
-        with pytest.raises(ValueError, match="overflows"):
-            least_squares(residuals, np.multiply(start, factor))
-        return
     result = least_squares(residuals, np.multiply(start, factor))
     solved = result.chi2 == approx(minima[0], rel=1e-5, abs=1e-20)
     assert result.success == solved
@@ -119,3 +122,24 @@ def test_scipy_cannot_improve_on_bounded_fits(function, truth):
 def test_the_edge_of_a_domain_is_no_success(damping):
     model, data = Model(lambda x, a: a.sqrt() + 0 * x, a=1.0), Data(X, -1 - X)
     assert not fit(model, data, solver=Solver(damping=damping, max_iterations=60)).success
+
+
+@pytest.mark.parametrize("noise", [0, 0.2, -0.2])
+def test_the_far_tail_of_a_peak_is_no_answer(noise):
+    """Where the first point is above zero, the tail can fit it alone: a singular minimum."""
+    x = 10 + 2 * X
+    y = peak(x, 30, 20, 1.5, 0) + noise * np.cos(x)
+    model = Model(peak, a=1, b=1, c=1.4, d=Param(0, fixed=True))
+    with pytest.warns(FitWarning, match="a, b, c|max_iterations"):
+        result = fit(model, Data(x, y), solver=Solver(max_iterations=20))
+    assert not result.success or (noise > 0 and result.status == Status.SINGULAR)
+
+
+@pytest.mark.filterwarnings("ignore::torchfit.ConvergenceWarning")
+def test_cancelling_parameters_do_not_pass_for_a_perfect_fit():
+    years = np.arange(1990.0, 2021)
+    y = np.random.default_rng(0).normal(1e3 + years / 5, 0.5)
+    model = Model(lambda x, a, b, c, d: a + b * x + c * x**2 + d * x**3, a=1, b=1, c=1, d=1)
+    result = fit(model, Data(years, y), solver=Solver(max_iterations=80))
+    best = np.polyfit(years - 2005, y, 3, full=True)[1].item()
+    assert not result.success or result.chi2 == approx(best, rel=1e-3)

@@ -11,18 +11,16 @@ from torch import Tensor
 from torchfit.compat import arguments
 from torchfit.compat.arguments import as_array, first_tensor
 from torchfit.compat.calling import Call, find_call
+from torchfit.compat.solving import Answer, solve
 from torchfit.notices import collect, notify
 from torchfit.problem.data import Data
 from torchfit.problem.losses import Loss
 from torchfit.problem.params import Model
 from torchfit.problem.problem import Problem
-from torchfit.results.result import Result
-from torchfit.running import own_modes, run
+from torchfit.running import own_modes
 from torchfit.solver.status import Status
 
 _DIFFERENCES = {"2-point": "forward_difference", "3-point": "central"}
-# A fit that runs out of evaluations has still converged if it meets SciPy's default ftol.
-_SCIPY_FTOL = 1e-8
 
 
 def curve_fit(
@@ -75,17 +73,16 @@ def curve_fit(
         if y.size == 1:
             y = np.broadcast_to(y.reshape(()), output.shape or 1)
         problem = _problem(call, params, y, sigma, loss, automatic=jacobian == "auto")
-        result, notices = run(problem, solver, scale_covariance=False)
-    code = _code(result, method, kwargs)
-    for notice in notices:
-        if notice.message in result._record.notices:
-            notify(*notice)
+        answer = solve(problem, solver)
+    code = _code(answer, method, kwargs)
+    for notice in answer.notices:
+        notify(*notice)
 
     def out(value: Any) -> Any:
         return torch.as_tensor(value, device=device) if device and np.ndim(value) else value
 
-    popt = as_array(list(result.params.values()))
-    pcov, why = _covariance(result, loss, absolute_sigma)
+    popt = as_array(answer.curves.free[:, 0])
+    pcov, why = _covariance(answer, loss, absolute_sigma)
     if why:
         from scipy.optimize import OptimizeWarning
 
@@ -93,8 +90,8 @@ def curve_fit(
         warnings.warn(text, OptimizeWarning, stacklevel=2)
     if not full_output:
         return out(popt), out(pcov)
-    info = {key: out(value) for key, value in _information(result, method, callable(jac)).items()}
-    return out(popt), out(pcov), info, result.message, code
+    info = {key: out(value) for key, value in _information(answer, method, callable(jac)).items()}
+    return out(popt), out(pcov), info, answer.message, code
 
 
 def _jacobian(
@@ -139,9 +136,9 @@ def _problem(
     return problem
 
 
-def _code(result: Result, method: str, options: dict[str, Any]) -> int:
+def _code(answer: Answer, method: str, options: dict[str, Any]) -> int:
     """SciPy's `ier`, which numbers the same tests differently for each method."""
-    status = result.status
+    status = answer.status
     ftol, xtol, gtol = (1, 2, 4) if method == "lm" else (2, 3, 1)
     if status == Status.XTOL:
         return xtol
@@ -149,50 +146,46 @@ def _code(result: Result, method: str, options: dict[str, Any]) -> int:
         return gtol
     if status == Status.COS_PHI and not options.get("ftol"):
         return gtol
-    limited = status in (Status.MAX_EVALUATIONS, Status.MAX_ITERATIONS)
-    if result.success or (limited and result.history[-1].cos_phi ** 2 <= _SCIPY_FTOL):
+    if status > 0:
         return ftol
-    why = result.message
+    why = answer.message
     if status == Status.MAX_EVALUATIONS:
         name = "maxfev" if options.get("maxfev") else "max_nfev"
         why = f"Number of calls to function has reached {name} = {options[name]}."
     raise RuntimeError(f"Optimal parameters not found: {why}")
 
 
-def _covariance(result: Result, loss: Loss, absolute: bool) -> tuple[np.ndarray, str]:
+def _covariance(answer: Answer, loss: Loss, absolute: bool) -> tuple[np.ndarray, str]:
     """SciPy's pcov, and the reason if it is all infinite."""
-    pcov = as_array(result.covariance)
+    pcov, names = answer.inverse, answer.curves.problem.naming.names
     unknown = np.full_like(pcov, np.inf)
-    if result.status == Status.NO_EFFECT:
-        return unknown, result.message
-    if lost := [n for n, v in zip(result.names, pcov.diagonal(), strict=True) if not v < np.inf]:
+    if answer.status == Status.NO_EFFECT:
+        return unknown, answer.message
+    if lost := [name for name, v in zip(names, pcov.diagonal(), strict=True) if not v < np.inf]:
         return unknown, f"the data do not determine {', '.join(lost)}"
     if loss.robust:
         # SciPy weighs each point by the loss's own curvature, where that is positive.
-        slope = loss.influence(_real(result.residuals))[1].clamp(min=np.finfo(float).eps)
-        root = np.linalg.inv(np.linalg.qr(as_array(result.jacobian * slope.sqrt()[:, None]), "r"))
+        slope = loss.influence(torch.from_numpy(answer.residuals()))[1].numpy()
+        weighted = answer.jacobian() * slope.clip(min=np.finfo(float).eps)[:, None] ** 0.5
+        root = np.linalg.inv(np.linalg.qr(weighted, "r"))
         pcov = root @ root.T
     if absolute:
         return pcov, ""
-    if result.dof <= 0:
+    if answer.dof <= 0:
         return unknown, "there are no more points than parameters"
-    return pcov * result.redchi, ""
+    return pcov * (answer.chi2 / answer.dof), ""
 
 
-def _real(residuals: Tensor) -> Tensor:
-    return (torch.view_as_real(residuals) if residuals.is_complex() else residuals).flatten()
-
-
-def _information(result: Result, method: str, supplied: bool) -> dict[str, Any]:
-    fvec = -as_array(_real(result.residuals))
-    info = {"nfev": result.nfev, "fvec": fvec}
+def _information(answer: Answer, method: str, supplied: bool) -> dict[str, Any]:
+    fvec = -answer.residuals()
+    info = {"nfev": answer.nfev, "fvec": fvec}
     if method != "lm":
         return info
     from scipy.linalg import qr
 
-    jacobian = as_array(result.jacobian)
+    jacobian = answer.jacobian()
     q, r, order = qr(jacobian, mode="economic", pivoting=True, check_finite=False)
     fjac = np.zeros_like(jacobian.T)
     fjac[:, : len(r)] = r.T
     info |= {"fjac": fjac, "ipvt": order, "qtf": q.T @ fvec}
-    return info | ({"njev": result.nfev} if supplied else {})
+    return info | ({"njev": answer.nfev} if supplied else {})

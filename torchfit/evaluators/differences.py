@@ -66,8 +66,10 @@ class Stencil:
         above, below = self.above[:, row, None], self.below[:, row, None]
         step = self.eps**0.5 * self._size(row)
         slope, taken = self._slope(row, step.where(step <= above, -step.minimum(below)))
-        resolved = norm(slope) * taken.abs() > 1e3 * self.noise
-        return slope if resolved.all() and slope.isfinite().all() else self.central(row).slope
+        # The step must clear rounding, yet be short beside the curve's own features.
+        change, relief = norm(slope) * taken.abs(), norm(self.base - self.base.mean(1, True))
+        sound = (change > 1e3 * self.noise) & (change < self.eps ** (1 / 3) * relief)
+        return slope if sound.all() and slope.isfinite().all() else self.central(row).slope
 
     def _size(self, row: int) -> Tensor:
         size = self.free[:, row, None].abs()

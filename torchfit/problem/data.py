@@ -187,7 +187,11 @@ class Data:
                 f"{self._label('sigma')}={rule!r} gives no weight to the {int(zero.sum())} "
                 f"point(s) where y is 0, first y{subscript(first(zero))}{hint}"
             )
-        size = self.y.abs()
+        y = self.y
+        if y.requires_grad and self.mask is not None:
+            # The rule's slope may be infinite at an unused point, and must not reach y's gradient.
+            y = y.where(self.mask, y.detach())
+        size = y.abs()
         return size.sqrt() if rule == "sqrt" else size if rule == "relative" else 1 / size
 
     def _whiten(self, covariance: Tensor) -> Tensor:

@@ -11,6 +11,9 @@ from torchfit.problem.arrays import to_tensor
 from torchfit.results.curves import Curves
 from torchfit.results.record import Record
 
+# The median size of a standard normal variable.
+_NORMAL_MEDIAN = 0.6744897501960817
+
 
 def quantile(record: Record, level: float) -> Tensor:
     """`(fits,)` standard errors in half an interval: normal, or Student's t if they are scaled."""
@@ -30,7 +33,7 @@ def curve_variance(record: Record, curves: Curves, x: Any, values: Tensor, datas
     """Of the prediction `values` at x; for complex values, with a last axis for the two parts."""
     gradients, fit = curves.gradients(x, values, dataset), dataset * record.naming.batch
     variance = record.covariance.variance_near(gradients, curves.positions(dataset), fit)
-    return variance.reshape(*values.shape, *[2] * values.is_complex())
+    return variance.reshape((*values.shape, *[2] * values.is_complex()))
 
 
 def noise_variance(
@@ -38,6 +41,8 @@ def noise_variance(
 ) -> Tensor:
     """Of a new measurement about the curve."""
     factor = record.covariance.factor[dataset * record.naming.batch]
+    if record.scaled and curves.problem.loss.robust:
+        factor = _median_variance(record, curves, dataset)
     if sigma is not None:
         sigma = to_tensor(sigma, "sigma", factor.dtype).to(factor.device)
         if not (sigma >= 0).all():
@@ -55,6 +60,18 @@ def noise_variance(
             "the data's errors differ from point to point: give sigma= for the new points"
         )
     return (factor / weights[0] ** 2).expand(values.shape)
+
+
+def _median_variance(record: Record, curves: Curves, dataset: int) -> Tensor:
+    """The variance of unit weight, from the median residual of the fit that holds the dataset."""
+    sizes = []
+    for block, residuals in curves.weighted_residuals():
+        used = block.used(torch.ones_like(residuals)).bool()
+        if record.naming.batch:
+            used = used & (block.group.datasets == dataset)[:, None]
+        sizes.append(residuals[used].abs())
+    size, dof = torch.cat(sizes), record.dof[dataset * record.naming.batch]
+    return (size.median() / _NORMAL_MEDIAN) ** 2 * (len(size) / dof).where(dof > 0, torch.nan)
 
 
 def derived(record: Record, function: Callable[[dict[str, Tensor]], Any]) -> tuple[Tensor, Tensor]:

@@ -86,7 +86,12 @@ class Stops:
         """Whether chi2 is next to nothing, and the rest lies where J'J is singular to rounding."""
         objective = self.objective
         ridged = objective.ridge * objective.structure.total(point.curvature * point.newton**2)
-        return (ridged > 0.5 * point.gain) & (point.cost * objective.eps < 100 * point.rounding)
+        # Parameters that cancel inflate the rounding, so the data, if there is any, has a say too.
+        small = (point.cost < 100 * objective.eps * objective.magnitude) | (
+            objective.magnitude == 0
+        )
+        small &= point.cost * objective.eps < 100 * point.rounding
+        return (ridged > 0.5 * point.gain) & small
 
     def _of_point(self, point: Point) -> Iterator[Measure]:
         solver = self.solver

@@ -35,7 +35,18 @@ def settled(objective: Objective, point: Point) -> Tensor:
 
 
 def dead(objective: Objective, curvature: Tensor) -> Tensor:
+    """The parameters of no effect; all of them on a plateau, such as a peak's far tail."""
+    return _dead(objective, curvature) | _plateau(objective, curvature, objective.start)
+
+
+def _dead(objective: Objective, curvature: Tensor) -> Tensor:
     return (curvature == 0) & (objective.lower < objective.upper)
+
+
+def _plateau(objective: Objective, curvature: Tensor, size: Tensor) -> Tensor:
+    movable, size = objective.lower < objective.upper, size.where(size != 0, 1.0)
+    effect = objective.structure.total((curvature * size * size).where(movable, 0.0))
+    return movable & (effect < objective.eps * objective.magnitude)
 
 
 def examine(objective: Objective, point: Point, stalled: Tensor) -> Verdict:
@@ -48,8 +59,10 @@ def examine(objective: Objective, point: Point, stalled: Tensor) -> Verdict:
         turned = search.along_axes(steep)
         search.along_steps(turned, stalled & ~level)
         steep = steep & ~turned
-    silent = dead(objective, point.curvature)
-    lost = search.revives(silent) | (structure.total(silent) == objective.unknowns)
+    silent = _dead(objective, point.curvature)
+    lost = structure.total(silent) == objective.unknowns
+    silent = silent | _plateau(objective, point.curvature, search.size)
+    lost = lost | search.revives(silent)
     # A parameter whose whole value makes no difference to chi2 has run off to where it is idle.
     idle = steep & (point.curvature * search.size**2 <= 1e4 * point.noise)
     status = torch.full_like(stalled, Status.CONVERGED, dtype=torch.int32)
@@ -108,6 +121,7 @@ class _Search:
             slope = structure.total(near.gradient * move)
             change = slope.abs().maximum((near.cost - point.cost).abs())
             seeking = seeking & (change < 100 * length * error) & (slope < length * gain.sqrt() / 2)
+            seeking = seeking & (structure.total(move.abs() > 1e-3 * self.size) == 0)
             sides.append(near.gradient.where(seeking, point.gradient))
             steps.append(structure.solve(point.matrix, point.diagonal, sides[-1]))
             products = [torch.stack([structure.total(a * b) for a in sides]) for b in steps]
@@ -130,7 +144,9 @@ class _Search:
         for chosen in self._groups(silent):
             for length in (sign * 2.0**power for power in (-1, *range(11)) for sign in (1, -1)):
                 far = objective.at(objective.clamp(point.free + length * self.size * chosen))
-                woken = objective.structure.total(silent & (far.curvature > 0)) > 0
+                woken = (
+                    objective.structure.total(silent & (far.curvature > 1e8 * point.curvature)) > 0
+                )
                 found |= woken | (far.cost < point.cost - 1e4 * point.noise)
         return found
 
