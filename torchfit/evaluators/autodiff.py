@@ -1,16 +1,38 @@
 """Derivatives from `torch.func`."""
 
 import threading
+import warnings
 from collections.abc import Callable
 from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchfit.evaluators.blocks import Block
 
-# torch counts the levels of forward mode in a global, so one thread at a time may use it.
-FORWARD_MODE = threading.RLock()
+
+class _ForwardMode:
+    """Held around forward mode, whose levels torch counts in a global: one thread at a time."""
+
+    def __init__(self) -> None:
+        self._lock, self._loaded = threading.RLock(), False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._loaded:
+                # On first use torch loads some rules through its own deprecated torch.jit.script.
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "`torch.jit.script`")
+                    getattr(forward_ad, "_maybe_load_decompositions", lambda: None)()
+                self._loaded = True
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+
+FORWARD_MODE = _ForwardMode()
 
 
 class Slopes(Protocol):
@@ -78,3 +100,6 @@ def curvature(
 
     with FORWARD_MODE:
         return block.each(member, free.contiguous(), direction.contiguous())
+
+
+AUTOMATIC = (per_point, forward, reverse)

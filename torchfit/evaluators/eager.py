@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -66,29 +67,27 @@ class Eager(Evaluator):
         return values, slopes
 
     def _gram(self, request: Request) -> Tensor:
-        def work(block: Block, columns: slice) -> Tensor:
-            return gram_of(*block.weigh(*self._slopes_once(request, block, columns)))
-
-        return self._sum(request, work)
+        return self._sum(request, partial(self._gram_part, request))
 
     def _omega(self, request: Request) -> Tensor:
-        def work(block: Block, columns: slice) -> Tensor:
-            assert request.direction is not None
-            values, slopes = self._slopes_once(request, block, columns)
-            at = (block, request.free.T[columns], request.direction.T[columns], values, slopes)
-            try:
-                bend = self._curvature(*at)
-            except RuntimeError:
-                if self._curvature is not autodiff.curvature:
-                    raise
-                # An op may have a reverse rule and no forward one.
-                self._curvature = differences.curvature
-                bend = self._curvature(*at)
-            bend = bend.nan_to_num(0.0, 0.0, 0.0)[..., None]
-            weighed = block.weigh(values, torch.cat([bend, slopes], -1))[0]
-            return (weighed[..., :1].mT @ weighed[..., 1:])[:, 0].T
+        return self._sum(request, partial(self._omega_part, request))
 
-        return self._sum(request, work)
+    def _gram_part(self, request: Request, block: Block, columns: slice) -> Tensor:
+        return gram_of(*block.weigh(*self._slopes_once(request, block, columns)))
+
+    def _omega_part(self, request: Request, block: Block, columns: slice) -> Tensor:
+        assert request.direction is not None
+        values, slopes = self._slopes_once(request, block, columns)
+        at = (block, request.free.T[columns], request.direction.T[columns], values, slopes)
+        try:
+            bend = self._curvature(*at)
+        except RuntimeError:
+            if self._curvature is not autodiff.curvature:
+                raise
+            # An op may have a reverse rule and no forward one.
+            self._curvature = differences.curvature
+            bend = self._curvature(*at)
+        return omega_of(block, values, slopes, bend)
 
     def _cost(self, request: Request) -> Tensor:
         def work(block: Block, columns: slice) -> Tensor:
@@ -143,3 +142,10 @@ class Eager(Evaluator):
                 yield columns, cut(group.take(request.places[columns]))
             else:
                 yield columns, cut(group if members >= count else group.take(columns))
+
+
+def omega_of(block: Block, values: Tensor, slopes: Tensor, bend: Tensor) -> Tensor:
+    """`(size + 1, members)` [J | r]' Omega, from the model's second derivative `bend`."""
+    bend = bend.nan_to_num(0.0, 0.0, 0.0)[..., None]
+    weighed = block.weigh(values, torch.cat([bend, slopes], -1))[0]
+    return (weighed[..., :1].mT @ weighed[..., 1:])[:, 0].T

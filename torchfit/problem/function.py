@@ -19,9 +19,13 @@ _locks_guard = threading.Lock()
 
 
 def lock_of(module: nn.Module) -> threading.RLock:
-    """Held while a module's tensors are swapped, read or written."""
+    """Held while a module's tensors are swapped, read or written. Its parts share it."""
     with _locks_guard:
-        return _locks.setdefault(module, threading.RLock())
+        parts = list(module.modules())
+        lock = next((_locks[part] for part in parts if part in _locks), None) or threading.RLock()
+        for part in parts:
+            _locks.setdefault(part, lock)
+        return _locks[module]
 
 
 class ShapeError(ValueError):
@@ -33,21 +37,24 @@ class Function:
 
     Attributes:
         numpy: The model is written in NumPy, and is given arrays.
+        scratch: The constants that the model writes to, such as BatchNorm's running means.
+            Every call gets fresh copies of them.
     """
 
     def __init__(self, module: nn.Module, layout: Layout) -> None:
         self.module, self.layout = module, layout
         self.numpy = False
+        self.scratch: list[str] = []
         self._lock = lock_of(module)
 
     def __call__(self, params: dict[str, Tensor], form: Form, x: Sequence[Tensor]) -> Tensor:
         """The model's own output, for one dataset's moving `params`."""
         if type(self.module) is Model:
             return self.apply(self.module._function, params, form, x)
+        tensors = self.layout.constants | params
+        tensors |= {name: tensors[name].clone() for name in self.scratch}
         with self._lock:
-            output = torch.func.functional_call(
-                self.module, self.layout.constants | params, (form.build(x),)
-            )
+            output = torch.func.functional_call(self.module, tensors, (form.build(x),))
         return _as_output(output, self.layout.start)
 
     def apply(self, function: Any, params: dict[str, Tensor], form: Form, x: Any) -> Tensor:

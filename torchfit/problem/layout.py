@@ -35,10 +35,17 @@ class Layout:
         prior: `(size, columns)` means and inverse variances, or None.
         linear: `(size,)` which rows the model is linear in, or None.
         constants: The buffers, and the shared parameters that are fixed as a whole.
+        guessed: The free parameters whose start is to come from the data, if `guessing` allows
+            any. Until then it is what the module holds, or NaN.
     """
 
     def __init__(
-        self, module: nn.Module, datasets: int, dtype: torch.dtype, device: torch.device
+        self,
+        module: nn.Module,
+        datasets: int,
+        dtype: torch.dtype,
+        device: torch.device,
+        guessing: bool = False,
     ) -> None:
         def tensor(array: np.ndarray) -> Tensor:
             return torch.from_numpy(array).to(device, dtype)
@@ -50,6 +57,7 @@ class Layout:
         self.constants = {name: own_copy(buffer) for name, buffer in module.named_buffers()}
         self.order: list[str] = []
         self.aliases: dict[str, str] = {}
+        self.guessed: list[str] = []
         names: dict[int, str] = {}
         found = []
         for name, param in module.named_parameters(remove_duplicate=False):
@@ -63,8 +71,12 @@ class Layout:
                 _check_constant(name, param)
                 self.constants[name] = own_copy(param)
             else:
-                found.append((name, param, local, _read(name, param, datasets)))
-        columns = datasets if any(local for _, _, local, _ in found) else 1
+                guessed = guessing and getattr(param, "_guessed", False)
+                part = _read(name, param, datasets, guessed)
+                found.append((name, param, local, part))
+                if guessed and not part[3].all():
+                    self.guessed.append(name)
+        columns = datasets if self.guessed or any(local for _, _, local, _ in found) else 1
         sizes = [math.prod(table.shape[2:]) for *_, table in found]
         table = np.empty((len(_SETTINGS), sum(sizes), columns))
         ends = np.cumsum([0, *sizes])
@@ -117,22 +129,25 @@ def _check_constant(name: str, param: nn.Parameter) -> None:
         _read(name, param, 1)
 
 
-def _read(name: str, param: nn.Parameter, datasets: int) -> np.ndarray:
+def _read(name: str, param: nn.Parameter, datasets: int, guessed: bool = False) -> np.ndarray:
     """`(settings, datasets or 1, *shape)`, checked."""
     if not param.is_floating_point():
         raise TypeError(f"parameter {name!r} is {param.dtype}: a parameter must be real")
     local, shape = getattr(param, "local", False), tuple(param.shape)
+    start = param.item() if not shape else param
     if local and shape[:1] not in ((), (1,), (datasets,)):
-        raise ValueError(
-            f"parameter {name!r} is local and has shape {shape}, but its first axis must be the "
-            f"{datasets} dataset(s), or 1 to repeat a start"
-        )
+        if not guessed:
+            raise ValueError(
+                f"parameter {name!r} is local and has shape {shape}, but its first axis must be "
+                f"the {datasets} dataset(s), or 1 to repeat a start"
+            )
+        start = math.nan
     prior = getattr(param, "prior", None)
     if prior is not None and not (isinstance(prior, tuple | list) and len(prior) == 2):
         raise TypeError(f"parameter {name!r}: prior must be a pair (mean, sd)")
     lower, upper = getattr(param, "lower", None), getattr(param, "upper", None)
     given = (
-        param.item() if not shape else param,
+        start,
         -math.inf if lower is None else lower,
         math.inf if upper is None else upper,
         getattr(param, "fixed", False) if param.requires_grad else True,
@@ -147,14 +162,32 @@ def _read(name: str, param: nn.Parameter, datasets: int) -> np.ndarray:
             table[i] = array
         except ValueError:
             raise ValueError(f"{what} has shape {np.shape(array)}, not {shape}") from None
-    if getattr(param, "linear", False):
+    if guessed or getattr(param, "linear", False):
         table[0] = np.where(table[3], table[0], np.clip(table[0], table[1], table[2]))
-    _check(name, table, torch.finfo(param.dtype).eps)
+    if getattr(param, "_guessed", False):
+        _check_blank(name, table, guessed, torch.finfo(param.dtype).eps)
+    else:
+        _check(name, table, torch.finfo(param.dtype).eps)
     return table if local else table[:, None]
 
 
 def _array(item: Any, what: str) -> np.ndarray:
     return to_tensor(item, what, torch.float64).detach().cpu().numpy()
+
+
+def _check_blank(name: str, table: np.ndarray, guessed: bool, eps: float) -> None:
+    """As `_check`, for a parameter that was given no start."""
+    blank = np.isnan(table[0]) & (table[1] != table[2])
+    if blank.any() and not guessed:
+        raise ValueError(
+            f"parameter {name!r} has no start: give it a value. Only the models of torchfit.models "
+            "guess one, alone or joined by + and *"
+        )
+    if (blank & (table[3] != 0)).any():
+        raise ValueError(f"parameter {name!r} is fixed, but has no value")
+    table[0] = np.where(np.isnan(table[0]), np.clip(0.0, table[1], table[2]), table[0])
+    _check(name, table, eps)
+    table[0] = np.where(blank, np.nan, table[0])
 
 
 def _check(name: str, table: np.ndarray, eps: float) -> None:

@@ -16,7 +16,8 @@ class Param(nn.Parameter):
     """An `nn.Parameter` with all that a fit needs to know about it.
 
     Args:
-        value: The start, of any shape. A linear parameter needs none.
+        value: The start, of any shape. A linear parameter needs none, nor does one of a model in
+            `torchfit.models`, which guesses it.
         local: One value per dataset, along the first axis. A scalar start is repeated.
         fixed: Held at its value. Like the bounds and the prior, it broadcasts against the value.
         lower: The lower bound.
@@ -31,6 +32,7 @@ class Param(nn.Parameter):
     upper: Any
     prior: tuple[Any, Any] | None
     linear: bool
+    _guessed = False
 
     def __new__(
         cls,
@@ -43,9 +45,12 @@ class Param(nn.Parameter):
         prior: tuple[Any, Any] | None = None,
         linear: bool = False,
     ) -> "Param":
-        if value is None and not linear:
-            raise TypeError("Param needs a start value, unless it is linear=True")
-        param = Tensor._make_subclass(cls, _start(0.0 if value is None else value), True)
+        if value is None and fixed is not False:
+            raise TypeError("a fixed Param needs a value")
+        blank = 0.0 if linear else math.nan
+        param = Tensor._make_subclass(cls, _start(blank if value is None else value), True)
+        if value is None:
+            param._guessed = True
         param.__dict__.update(
             local=bool(local),
             fixed=fixed,
@@ -114,7 +119,7 @@ class Model(nn.Module):
         _check_signature(function, params)
         self._function = function
         # register_parameter would refuse names that a Module uses itself, such as "type".
-        self._parameters.update({name: _as_param(name, value) for name, value in params.items()})
+        self._parameters.update({name: as_param(name, value) for name, value in params.items()})
 
     def forward(self, x: Any) -> Any:
         return self._function(x, **self._parameters)
@@ -127,7 +132,8 @@ class Model(nn.Module):
         return ", ".join([name, *(f"{key}={value!r}" for key, value in self._parameters.items())])
 
 
-def _as_param(name: str, value: Any) -> nn.Parameter:
+def as_param(name: str, value: Any) -> nn.Parameter:
+    """A parameter as it is, so that it can be tied, and anything else as a start."""
     if isinstance(value, Param) and not (value.is_leaf and value.requires_grad):
         return _rebuild(value.data, value.requires_grad, value.__dict__)
     if isinstance(value, nn.Parameter):

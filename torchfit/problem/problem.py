@@ -11,6 +11,7 @@ from torchfit.problem.arrays import first, subscript
 from torchfit.problem.data import Data, check_dtype
 from torchfit.problem.function import Function, lock_of
 from torchfit.problem.groups import Group, make_groups
+from torchfit.problem.guessing import can_guess, guess_start
 from torchfit.problem.layout import Layout
 from torchfit.problem.losses import Loss
 from torchfit.problem.naming import Naming
@@ -55,7 +56,9 @@ class Problem:
         self.datasets = sum(map(len, self.groups))
         self.size = sum(group.y.numel() for group in self.groups)
         with lock_of(model):
-            self.layout = Layout(model, self.datasets, self.dtype, self.device)
+            self.layout = Layout(model, self.datasets, self.dtype, self.device, can_guess(model))
+            if self.layout.guessed:
+                guess_start(model, self.layout, self.groups, batch, self.loss)
         if self.layout.size == 0:
             raise ValueError("the model has no free parameter")
         self.function = Function(model, self.layout)

@@ -1,0 +1,125 @@
+"""The torch evaluator, traced with `make_fx` and handed to `torch.compile`."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchfit.evaluators import autodiff
+from torchfit.evaluators.base import Request, gram_of
+from torchfit.evaluators.blocks import Block
+from torchfit.evaluators.eager import Eager, omega_of
+from torchfit.problem.groups import Group
+
+_BACKEND = "inductor"
+# Each shape of block takes seconds to compile, so only the largest few groups are.
+_MOST_SHAPES = 4
+# A block is padded to the compiled number of members unless it is this many times smaller.
+_MOST_PADDING = 8
+
+Pass = Callable[..., Tensor]
+
+
+def compiled(eager: Eager) -> Eager:
+    """An evaluator with the same answers. If a pass cannot be compiled, its label says why."""
+    return _Compiled(eager)
+
+
+class _Compiled(Eager):
+    """Each pass is compiled when it is first needed, and checked against the eager one."""
+
+    def __init__(self, eager: Eager) -> None:
+        super().__init__(eager.problem, eager.groups, eager.method)
+        self._graphs: dict[Hashable, Pass | None] = {}
+        self._widths: dict[Hashable, int] = {}
+        if self.method.slopes not in autodiff.AUTOMATIC or self.method.looped:
+            self._explain("the model has no one graph of its derivatives")
+            return
+        self.label = f"torch ({self.method.label}, under torch.compile)"
+        sizes = sorted((group.y.numel(), i) for i, group in enumerate(self.groups))
+        for _, index in sizes[-_MOST_SHAPES:]:
+            free = self.problem.layout.start[:, :1].expand(-1, len(self.groups[index]))
+            group = next(next(self.blocks(Request(index, None, free)))[1]).group
+            self._widths[index, group.shape] = len(group)
+
+    def _gram_part(self, request: Request, block: Block, columns: slice) -> Tensor:
+        part = self._run(self._gram_pass, request.group, block, request.free.T[columns])
+        return super()._gram_part(request, block, columns) if part is None else part
+
+    def _omega_part(self, request: Request, block: Block, columns: slice) -> Tensor:
+        assert request.direction is not None
+        part, at = None, (request.free.T[columns], request.direction.T[columns])
+        if self._curvature is autodiff.curvature:
+            part = self._run(self._omega_pass, request.group, block, *at)
+        return super()._omega_part(request, block, columns) if part is None else part
+
+    def _gram_pass(self, block: Block, free: Tensor) -> Tensor:
+        return gram_of(*block.weigh(*self.method.slopes(block, free)))
+
+    def _omega_pass(self, block: Block, free: Tensor, direction: Tensor) -> Tensor:
+        values, slopes = self.method.slopes(block, free)
+        bend = autodiff.curvature(block, free, direction, values, slopes)
+        return omega_of(block, values, slopes, bend)
+
+    def _run(self, work: Pass, index: int, block: Block, *tables: Tensor) -> Tensor | None:
+        """`work(block, *tables)` by its compiled graph, or None if it is left to run eagerly."""
+        group, count = block.group, len(block.group)
+        width = self._widths.get((index, group.shape), 0)
+        key = (work.__name__, index, group.shape)
+        given_up = key in self._graphs and self._graphs[key] is None
+        if self._careful or given_up or not count <= width < _MOST_PADDING * count:
+            return None
+        if count < width:
+            members = torch.arange(width, device=group.y.device).clamp(max=count - 1)
+            group, tables = group.take(members), tuple(table[members] for table in tables)
+        arrays = [array.contiguous() for array in (*tables, *_arrays(group))]
+        if key not in self._graphs:
+            self._graphs[key] = self._build(work, group, arrays, len(tables))
+        graph = self._graphs[key]
+        return None if graph is None else graph(*arrays)[..., :count]
+
+    def _build(self, work: Pass, group: Group, arrays: list[Tensor], tables: int) -> Pass | None:
+        from torch.fx.experimental.proxy_tensor import make_fx
+
+        def flat(*arrays: Tensor) -> Tensor:
+            block = Block(self.problem, _with_arrays(group, arrays[tables:]), looped=False)
+            return work(block, *arrays[:tables])
+
+        try:
+            # The compiler's own deprecations are nothing that a user could act on.
+            with autodiff.FORWARD_MODE, warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                # make_fx takes one tensor given twice for one input.
+                traced = make_fx(flat)(*(array.clone() for array in arrays))
+                traced.graph.eliminate_dead_code()
+                traced.recompile()
+                graph = torch.compile(traced, backend=_BACKEND, fullgraph=True, dynamic=False)
+                found, expected = graph(*arrays), flat(*arrays)
+        except Exception as error:
+            self._explain(f"{type(error).__name__}: {str(error).partition(chr(10))[0][:120]}")
+            return None
+        size = expected.nan_to_num(0.0, 0.0, 0.0).abs().flatten(0, -2).amax(0)
+        close = (found - expected).abs() <= torch.finfo(size.dtype).eps ** (1 / 3) * size
+        if not (close | ~expected.isfinite()).all():
+            self._explain("its numbers differ from the model's")
+            return None
+        return graph
+
+    def _explain(self, reason: str) -> None:
+        what = "partly compiled" if any(self._graphs.values()) else "not compiled"
+        self.label = f"torch ({self.method.label}; {what}: {reason})"
+
+
+def _arrays(group: Group) -> list[Tensor]:
+    optional = [array for array in (group.weight, group.whitener) if array is not None]
+    return [group.datasets, group.y, *optional, *group.x]
+
+
+def _with_arrays(group: Group, arrays: tuple[Tensor, ...]) -> Group:
+    """The inverse of `_arrays`."""
+    datasets, y, *rest = arrays
+    weight = None if group.weight is None else rest.pop(0)
+    whitener = None if group.whitener is None else rest.pop(0)
+    return replace(group, datasets=datasets, y=y, weight=weight, whitener=whitener, x=tuple(rest))
