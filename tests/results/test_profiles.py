@@ -114,6 +114,12 @@ def test_the_edge_of_the_domain_counts_as_a_bound():
     assert found.at_bound == (True, False)
 
 
+def test_an_end_far_beyond_what_the_standard_error_suggests():
+    model = Model(lambda x, c: torch.sqrt(c + 1e-30) * x, c=Param(0.0, lower=0))
+    found = torchfit.fit(model, Data(X, 0 * X, 1.0), compile=True).profile("c")
+    assert list(found) == [0, pytest.approx(RISE / (X @ X))]
+
+
 @pytest.mark.filterwarnings("ignore:the data leave")
 def test_an_undetermined_parameter_has_no_ends():
     model = Model(lambda x, a, b, c: a + c + b * x, a=0.0, b=1.0, c=1.0)

@@ -58,7 +58,10 @@ def test_the_minima_are_distinct_minima_best_first(compile):
 
 def test_a_seed_repeats_the_search():
     state = torch.get_rng_state()
-    runs = [torchfit.anneal(Model(sine, W=2.0), SINE, seed=7, sweeps=100, compile=True) for _ in range(2)]
+    runs = [
+        torchfit.anneal(Model(sine, W=2.0), SINE, seed=7, sweeps=100, compile=True)
+        for _ in range(2)
+    ]
     assert runs[0].minima == runs[1].minima
     assert torch.equal(state, torch.get_rng_state())
 

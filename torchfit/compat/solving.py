@@ -5,6 +5,7 @@ basin. They also leave x far from zero, where J'J is singular to rounding and J 
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -53,11 +54,9 @@ def solve(problem: Problem, solver: Solver) -> Answer:
     answer = _attempt(problem, solver)
     left = None if solver.max_evaluations is None else solver.max_evaluations - answer.nfev
     if left != 0 and _poor(answer, problem):
-        plain = {"acceleration": 0, "scaling": "maximum", "initial_damping": 1e-9}
+        plain = replace(solver, acceleration=0, scaling="maximum", initial_damping=1e-9)
         most = min(solver.max_iterations, 100 * (problem.layout.size + 1))
-        other = _attempt(
-            problem, replace(solver, max_evaluations=left, max_iterations=most, **plain)
-        )
+        other = _attempt(problem, replace(plain, max_evaluations=left, max_iterations=most))
         better = other.status > 0 and other.chi2 < answer.chi2 * (1 - 1e-6)
         answer = replace(other if better else answer, nfev=answer.nfev + other.nfev)
     doubtful = answer.status == Status.STALLED or not answer.inflation < _INFLATED
@@ -115,7 +114,7 @@ def _refined(answer: Answer, exact: bool) -> Answer:
             if chi2 > answer.chi2 + rounding + 2 * (rounding * chi2) ** 0.5:
                 break
             message = "the minimum is within 0.01 standard errors, or rounding"
-            found = {
+            found: dict[str, Any] = {
                 "chi2": chi2,
                 "dof": dof,
                 "inverse": root @ root.T,

@@ -176,6 +176,7 @@ class _Walk:
         self._first = (_STRIDE * error).where((error > 0) & error.isfinite(), 1e-2 * size)
         # Further out, a rise of chi2 could come from rounding alone.
         self._horizon = self._first * objective.eps**-0.5
+        self._undetermined = record.covariance.undetermined[position]
         self._tolerance = max(_TOLERANCE, 1e3 * objective.eps)
 
     def run(self) -> _Side:
@@ -202,7 +203,8 @@ class _Walk:
             jump = ~inside & (distance == far)
             hit = (reached - 1).abs() <= self._tolerance
             walled = (inside & (distance >= self._room)) | (jump & reached.isinf())
-            endless = inside & (distance >= self._horizon) & self._room.isinf()
+            levelled = (reached <= 1.01 * low) | self._undetermined
+            endless = inside & levelled & (distance >= self._horizon) & self._room.isinf()
             answer = value.where(sound | inside | walled, torch.nan)
             answer = answer.masked_fill(endless, self._sign * torch.inf)
             over = active & (hit | jump | walled | endless)
