@@ -15,8 +15,11 @@ from torchfit.solver.structure import Arrow
 
 # A path is straight enough to go without Omega while |d2| / |d1| is expected to be under this.
 _STRAIGHT = 0.05
-# On a straight path the default rule drops lambda once under this fraction of chi2 is left to gain.
-_NEARLY_THERE = 0.01
+# The default rule drops lambda once the undamped step is expected to bend less than this. Without
+# acceleration, it does so after a well predicted step with under this fraction of chi2 left to gain.
+_GENTLE, _NEARLY_THERE = 0.3, 0.01
+# An undamped step goes without Omega once under this fraction of chi2 is left to gain.
+_LAST_DIGITS = 1e-6
 # D'D fades only while lambda is under this. With large residuals a column of J can vanish where
 # chi2 is still curved, and lambda would have to rise to hold that parameter, freezing the others.
 _FADING_DAMPING = 0.03
@@ -50,8 +53,9 @@ class Method:
         self._floor = objective.eps if self._scaling in ("fading", "current") else objective.eps**2
         if solver.newton or solver.damping == "fletcher":
             self._floor = 0.0
-        self._early = _NEARLY_THERE if solver.damping == "nielsen" else 0.0
         self._accelerated = solver.acceleration > 0 and not solver.newton
+        self._default = solver.damping == "nielsen"
+        self._early = (1.0 if self._accelerated else _NEARLY_THERE) * self._default
         self._passes = 1 if objective.linear is None else 2
         self._hessian: tuple[Point, tuple[Tensor, Tensor]] | None = None
 
@@ -114,7 +118,7 @@ class Method:
         cosine = None
         if state.velocity is not None:
             old, new, total = state.velocity, step.velocity, self.objective.structure.total
-            lengths = [total(state.scale * part * part).sqrt() for part in (old, new)]
+            lengths = [steps.norm(self.objective, state, part) for part in (old, new)]
             cosine = total(state.scale * old * new) / lengths[0] / lengths[1]
         if cosine is not None and state.best_cost is not None:
             bold = (1 - cosine).clamp(min=0) ** self.solver.uphill * trial.cost < state.best_cost
@@ -128,12 +132,11 @@ class Method:
         """The next lambda, counts and plan. The point itself moves in `advance`."""
         point, accepted, ratio = state.point, outcome.accepted, outcome.ratio
         damping, memory = self.rule.update(state.damping, state.memory, outcome)
-        # The next step is shorter by the root of the gain, and bends less in proportion.
-        bend = state.bend if step.bend is None else step.bend
-        bend = bend * (trial.gain / point.gain).sqrt_() if self._accelerated else ratio * 0
-        bend = bend.where((ratio - 1).abs_() < 0.25, torch.inf)
+        if self._default and step.bend is not None:
+            damping = damping.fmax(self._straightening(state, step))
+        bend = self._next_bend(state, step, trial).where((ratio - 1).abs_() < 0.25, torch.inf)
         reach = torch.where(state.polish & (ratio < 0.25), point.gain * 0.1, state.reach)
-        near = torch.addcmul(trial.noise, trial.cost, bend < _STRAIGHT, value=self._early)
+        near = torch.addcmul(trial.noise, trial.cost, bend < _GENTLE, value=self._early)
         failed = ~(accepted | state.polish)
         return state._replace(
             damping=state.damping.where(state.polish, damping.clamp_(min=self._floor)),
@@ -174,7 +177,27 @@ class Method:
 
     @staticmethod
     def _curved(state: State) -> Tensor:
-        return ~((state.bend < _STRAIGHT) | state.polish)
+        point = state.point
+        ending = state.polish & (point.gain <= point.noise.add(point.cost, alpha=_LAST_DIGITS))
+        return ~((state.bend < _STRAIGHT) | ending)
+
+    def _next_bend(self, state: State, step: Step, trial: Point) -> Tensor:
+        """A step bends in proportion to its length."""
+        if not self._accelerated:
+            return torch.zeros_like(state.bend)
+        if step.bend is None or step.length is None:
+            bend, length = state.bend, steps.norm(self.objective, state, step.velocity)
+        else:
+            bend, length = step.bend, step.length
+        return bend / length * steps.norm(self.objective, state, trial.newton)
+
+    def _straightening(self, state: State, step: Step) -> Tensor:
+        """The lambda that shortens a step which bent too much to just within the limit; else 0."""
+        assert step.bend is not None and step.length is not None
+        excess = (step.bend * (1.25 / self.solver.acceleration) - 1).clamp_(max=3)
+        # d'J'r / |d|^2 is the curvature along the step, lambda included.
+        raised = state.damping.addcmul(step.slope / step.length.square(), excess)
+        return raised.masked_fill_(step.valid, 0.0)
 
     def _rescale(self, scale: Tensor, curvature: Tensor, damping: Tensor) -> Tensor:
         if self._scaling == "start":

@@ -14,7 +14,7 @@ class State(NamedTuple):
     Attributes:
         scale: `(size, fits)` D'D.
         damping, memory: Lambda, and what its rule remembers.
-        bend: The expected ratio of acceleration to velocity; infinite after a poor step.
+        bend: The |d2| / |d1| to expect of the undamped step; infinite after a poor step.
         polish: The next step is undamped.
         reach: No undamped step is tried from a gain above this, since one failed.
         rises: Rejections in a row.
@@ -54,7 +54,7 @@ class Step(NamedTuple):
         slope: d1'J'r, before any bound cut the step short.
         predicted: The drop of chi2 by the linear model.
         valid: It is worth evaluating.
-        bend: |d2| / |d1| in the metric D'D.
+        length, bend: |d1| and |d2| / |d1|, in the metric D'D.
         stopped: Where a bound cut it short.
     """
 
@@ -67,6 +67,7 @@ class Step(NamedTuple):
     valid: Tensor
     stopped: Tensor | None = None
     acceleration: Tensor | None = None
+    length: Tensor | None = None
     bend: Tensor | None = None
 
 

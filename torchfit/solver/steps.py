@@ -65,11 +65,17 @@ def accelerate(
     velocity = step.velocity.where(wanted, 0.0)
     pull = objective.omega(point, velocity, wanted)
     acceleration = (structure.solve(point.matrix, step.diagonal, pull) * -0.5).where(wanted, 0.0)
-    lengths = [structure.total(state.scale * part * part) for part in (acceleration, velocity)]
-    bend = (lengths[0] / lengths[1]).sqrt_()
+    length = norm(objective, state, step.velocity)
+    bend = norm(objective, state, acceleration) / length
     return step._replace(
         target=objective.clamp(step.target + acceleration),
         acceleration=acceleration,
+        length=length,
         bend=bend.where(wanted, state.bend),
         valid=torch.where(wanted, bend < limit, step.valid),
     )
+
+
+def norm(objective: Objective, state: State, vector: Tensor) -> Tensor:
+    """In the metric D'D."""
+    return objective.structure.total(state.scale * vector * vector).sqrt_()
