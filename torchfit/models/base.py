@@ -1,0 +1,277 @@
+"""What all ready models do: join by + and *, guess, and report their parts."""
+
+import math
+from collections.abc import Sequence
+from itertools import count
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchfit.models.search import Search
+from torchfit.models.tree import (
+    Foreign,
+    Join,
+    Known,
+    Leaf,
+    Node,
+    Number,
+    Ready,
+    Values,
+    leaves,
+    map_leaves,
+    split,
+)
+from torchfit.problem.arrays import to_tensor, to_x
+from torchfit.problem.data import Data
+from torchfit.problem.guessing import Points, Task
+from torchfit.problem.params import Param, as_param
+from torchfit.problem.problem import Problem
+
+POSITIVE = (0.0, math.inf)
+
+
+class ReadyModel(nn.Module):
+    """A model with flat parameter names, reached as `model.center` or `model["center"]`."""
+
+    def _tree(self) -> Node:
+        raise NotImplementedError
+
+    def forward(self, x: Any) -> Tensor:
+        x = x if isinstance(x, Tensor) or _holds_tensors(x) else to_x(x, torch.float64)
+        y = self._tree()(x, self._values())
+        return y.expand(x.shape) if y.ndim == 0 and isinstance(x, Tensor) and x.ndim else y
+
+    def components(self, x: Any) -> dict[str, Tensor]:
+        """The terms of a sum at the current parameters, named by their prefixes or their kinds."""
+        x = x if isinstance(x, Tensor) or _holds_tensors(x) else to_x(x, torch.float64)
+        whole, values = self(x), self._values()
+        parts: dict[str, Tensor] = {}
+        for term in split(self._tree(), "+"):
+            labels = (term.label if i == 1 else f"{term.label} {i}" for i in count(1))
+            label = next(label for label in labels if label not in parts)
+            parts[label] = term(x, values) + torch.zeros_like(whole)
+        return parts
+
+    def derived(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Widths, areas and the like from a result's parameters, under the parts' prefixes."""
+        params = self._with_ties(params)
+        return {
+            leaf.prefix + name: value
+            for leaf in leaves(self._tree())
+            if isinstance(leaf, Ready)
+            for name, value in leaf.module._derive(**leaf.own(params)).items()
+        }
+
+    def guess(self, data: Data | Sequence[Data]) -> dict[str, Tensor]:
+        """The start that `fit(model, data)` would take. It is left in the model too."""
+        with torch.inference_mode(False), torch.no_grad():
+            problem = Problem(self, data)
+            layout = problem.layout
+            table = torch.cat([layout.start, layout.rest]).expand(-1, problem.datasets)
+            named = layout.unpack(table[: layout.size], table[layout.size :])
+            named |= {e.name: named[e.name][0] for e in layout.entries if not e.local}
+            problem.store(named)
+        return {name: (layout.constants | named)[name].clone() for name in layout.order}
+
+    def __getitem__(self, name: str) -> Any:
+        return self._parameters[name]
+
+    def __add__(self, other: Any) -> "ReadyModel":
+        return _combine("+", self, other)
+
+    def __radd__(self, other: Any) -> "ReadyModel":
+        return self if type(other) is int and other == 0 else _combine("+", other, self)
+
+    def __mul__(self, other: Any) -> "ReadyModel":
+        return _combine("*", self, other)
+
+    def __rmul__(self, other: Any) -> "ReadyModel":
+        return _combine("*", other, self)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._parameters.items())
+
+    def _values(self) -> dict[str, Any]:
+        return self._parameters | self._buffers
+
+    def _first_names(self) -> dict[str, str]:
+        """From each name to the one that a fit knows it by: tied parameters go by their first."""
+        first: dict[int, str] = {}
+        return {name: first.setdefault(id(value), name) for name, value in self._values().items()}
+
+    def _with_ties(self, params: Values) -> Values:
+        return {name: params[as_] for name, as_ in self._first_names().items() if as_ in params}
+
+    def _known_parts(self, x: Any, params: Values) -> Values:
+        params, parts = self._with_ties(params), {}
+        for leaf in leaves(self._tree()):
+            if isinstance(leaf, Ready):
+                leaf.module._check_x(x)
+                continue
+            part = leaf(x, params)
+            like = next(iter(params.values()))
+            parts[str(id(leaf))] = part if isinstance(part, Tensor) else like.new_tensor(part)
+        return parts
+
+    def _guess(self, points: Points, task: Task) -> tuple[Values, Tensor]:
+        first = self._first_names()
+
+        def prepare(leaf: Leaf) -> Leaf:
+            if isinstance(leaf, Ready):
+                return leaf.renamed(first.__getitem__)
+            return Known(leaf.module, leaf.renamed(first.__getitem__).names, "", str(id(leaf)))
+
+        return Search(map_leaves(self._tree(), prepare), task).run(points)
+
+
+class Formula(ReadyModel):
+    """One formula, elementwise in x and in scalar parameters.
+
+    Attributes:
+        _linear: The parameters that only multiply, each its own term.
+        _limits: The ranges outside which a parameter has no meaning, or no new one.
+        _position: What tells two such parts apart. They are guessed in its rising order.
+        _turn: Parts that span the data are guessed before (0) those that lie on top of them (1).
+        _rough: The candidates are too coarse to start a fit from.
+        _resolution: Longer curves are averaged down to this many points for the guess.
+        _variables: The arrays in x, or 0 if it is not used.
+        _options: What the formula depends on besides its parameters.
+    """
+
+    _linear: tuple[str, ...] = ("amplitude",)
+    _limits: ClassVar[dict[str, tuple[float, float]]] = {}
+    _position = "center"
+    _turn = 0
+    _rough = False
+    _resolution = 1024
+    _variables = 1
+    _options: tuple[Any, ...] = ()
+
+    def __init__(self, prefix: str, **params: Any) -> None:
+        super().__init__()
+        self._prefix, self._names = _checked_prefix(prefix), tuple(params)
+        for name, value in params.items():
+            param = Param() if value is None else as_param(prefix + name, value)
+            if param.ndim > getattr(param, "local", False):
+                raise ValueError(
+                    f"parameter {prefix + name!r} has shape {tuple(param.shape)}, but it is one "
+                    "number: for one in each dataset, give Param(values, local=True)"
+                )
+            if name in self._limits:
+                _confine(prefix + name, param, *self._limits[name])
+            self._parameters[prefix + name] = param
+
+    def _tree(self) -> Node:
+        names = {name: self._prefix + name for name in self._names}
+        return Ready(self, names, self._prefix, type(self).__name__)
+
+    def _check_x(self, x: Any) -> None:
+        name, given = type(self).__name__, type(x).__name__
+        if self._variables == 1 and not isinstance(x, Tensor):
+            raise TypeError(f"{name} needs x to be one array, not a {given}")
+        if self._variables == 2 and not (isinstance(x, tuple) and len(x) == 2):
+            raise TypeError(f"{name} needs x to be a tuple of two arrays, as in Data((x, y), z)")
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        """`(candidates, curves, 1)` for each parameter that is not linear.
+
+        The points are sorted, and y is what the model's other parts leave, so it may be offset.
+        """
+        return {}
+
+    def _derive(self, *args: Any, **params: Any) -> Values:
+        return {}
+
+
+class Composite(ReadyModel):
+    """Models joined by + and *. It holds the very parameters of its parts, under flat names."""
+
+    def __init__(self, root: Node, sources: Sequence[tuple[str, nn.Module]]) -> None:
+        super().__init__()
+        self._root = root
+        for prefix, module in sources:
+            for table, named in (
+                (self._parameters, module.named_parameters(remove_duplicate=False)),
+                (self._buffers, module.named_buffers(remove_duplicate=False)),
+            ):
+                for name, tensor in named:
+                    name = prefix + _flat(name)
+                    if self._values().get(name, tensor) is not tensor:
+                        raise ValueError(
+                            f"two parts of the model have a parameter {name!r}: give one a prefix, "
+                            "as in Gaussian(prefix='a_') or prefixed(model, 'a_'), or tie the two "
+                            "by giving both the same Param"
+                        )
+                    table[name] = tensor  # type: ignore[assignment]
+
+    def _tree(self) -> Node:
+        return self._root
+
+    def train(self, mode: bool = True) -> Self:
+        for leaf in leaves(self._root):
+            leaf.module.train(mode)
+        return super().train(mode)
+
+    def extra_repr(self) -> str:
+        return f"{self._root.label}: {super().extra_repr()}"
+
+
+def prefixed(model: nn.Module, prefix: str) -> ReadyModel:
+    """Any module as a ready model, with `prefix` before the names of its parameters."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"prefixed needs an nn.Module, such as a Model, not {type(model).__name__}")
+    _checked_prefix(prefix)
+    tree = map_leaves(_tree_of(model), lambda leaf: leaf.renamed(prefix.__add__, prefix))
+    return Composite(tree, [(prefix, model)])
+
+
+def _combine(sign: str, *operands: Any) -> ReadyModel:
+    modules = [Number(float(item)) if isinstance(item, Real) else item for item in operands]
+    if not all(isinstance(module, nn.Module) for module in modules):
+        return NotImplemented
+    parts = tuple(part for module in modules for part in split(_tree_of(module), sign))
+    return Composite(Join(sign, parts), [("", module) for module in modules])
+
+
+def _tree_of(module: nn.Module) -> Node:
+    if isinstance(module, ReadyModel):
+        return module._tree()
+    named = [
+        *module.named_parameters(remove_duplicate=False),
+        *module.named_buffers(remove_duplicate=False),
+    ]
+    for name, tensor in named:
+        if getattr(tensor, "_guessed", False) and tensor.isnan().any():
+            raise ValueError(f"parameter {name!r} has no start, and only ready models guess one")
+    kind = getattr(getattr(module, "_function", None), "__name__", type(module).__name__)
+    kind = f"{module.value:g}" if isinstance(module, Number) else kind.strip("<>")
+    return Foreign(module, {name: _flat(name) for name, _ in named}, "", kind)
+
+
+def _flat(name: str) -> str:
+    return name.replace(".", "_")
+
+
+def _holds_tensors(x: Any) -> bool:
+    parts = x.values() if isinstance(x, dict) else x if isinstance(x, tuple) else [x]
+    return all(isinstance(part, Tensor) for part in parts)
+
+
+def _checked_prefix(prefix: Any) -> str:
+    if not isinstance(prefix, str):
+        raise TypeError(f"prefix must be text, not {type(prefix).__name__}")
+    if "." in prefix:
+        raise ValueError(f"prefix {prefix!r} has a dot, which torch reserves for submodules")
+    return prefix
+
+
+def _confine(name: str, param: Any, low: float, high: float) -> None:
+    """Tighten the parameter's own bounds."""
+    if ((param < low) | (param > high)).any():
+        raise ValueError(f"parameter {name!r} must lie in [{low}, {high}], but is {param.tolist()}")
+    for side, default in (("lower", low), ("upper", high)):
+        given = getattr(param, side, None)
+        bound = to_tensor(default if given is None else given, f"parameter {name!r}: {side}")
+        setattr(param, side, bound.double().clamp(low, high).tolist())

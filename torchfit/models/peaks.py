@@ -1,0 +1,172 @@
+"""Peaks and dips. The amplitude of each is its height at the centre."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchfit.models.base import POSITIVE, Formula
+from torchfit.models.points import extent, nearest, running_sum
+from torchfit.models.tree import Values
+from torchfit.problem.guessing import Points
+from torchfit.special import voigt
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
+
+class Gaussian(Formula):
+    """amplitude exp(-(x - center)^2 / (2 sigma^2)). Derived: fwhm, area."""
+
+    _limits: ClassVar = {"sigma": POSITIVE}
+    _turn = 1
+
+    def __init__(
+        self, *, amplitude: Any = None, center: Any = None, sigma: Any = None, prefix: str = ""
+    ) -> None:
+        super().__init__(prefix, amplitude=amplitude, center=center, sigma=sigma)
+
+    def _formula(self, x: Tensor, amplitude: Tensor, center: Tensor, sigma: Tensor) -> Tensor:
+        z = (x - center) / sigma
+        return amplitude * torch.exp(-0.5 * z * z)
+
+    def _derive(self, amplitude: Tensor, center: Tensor, sigma: Tensor) -> Values:
+        return {"fwhm": FWHM_PER_SIGMA * sigma, "area": math.sqrt(2 * math.pi) * amplitude * sigma}
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        center, fwhm = _bumps(points, lower["center"], upper["center"])
+        return {"center": center, "sigma": fwhm / FWHM_PER_SIGMA}
+
+
+class Lorentzian(Formula):
+    """amplitude / (1 + (x - center)^2 / gamma^2). Derived: fwhm, area."""
+
+    _limits: ClassVar = {"gamma": POSITIVE}
+    _turn = 1
+
+    def __init__(
+        self, *, amplitude: Any = None, center: Any = None, gamma: Any = None, prefix: str = ""
+    ) -> None:
+        super().__init__(prefix, amplitude=amplitude, center=center, gamma=gamma)
+
+    def _formula(self, x: Tensor, amplitude: Tensor, center: Tensor, gamma: Tensor) -> Tensor:
+        z = (x - center) / gamma
+        return amplitude / (1 + z * z)
+
+    def _derive(self, amplitude: Tensor, center: Tensor, gamma: Tensor) -> Values:
+        return {"fwhm": 2 * gamma, "area": math.pi * amplitude * gamma}
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        center, fwhm = _bumps(points, lower["center"], upper["center"])
+        return {"center": center, "gamma": fwhm / 2}
+
+
+class Voigt(Formula):
+    """A Gaussian of deviation sigma convolved with a Lorentzian of half width gamma.
+
+    Derived: fwhm, area.
+    """
+
+    _limits: ClassVar = {"sigma": POSITIVE, "gamma": POSITIVE}
+    _turn = 1
+    _rough = True
+
+    def __init__(
+        self,
+        *,
+        amplitude: Any = None,
+        center: Any = None,
+        sigma: Any = None,
+        gamma: Any = None,
+        prefix: str = "",
+    ) -> None:
+        super().__init__(prefix, amplitude=amplitude, center=center, sigma=sigma, gamma=gamma)
+
+    def _formula(
+        self, x: Tensor, amplitude: Tensor, center: Tensor, sigma: Tensor, gamma: Tensor
+    ) -> Tensor:
+        return amplitude / _summit(sigma, gamma) * voigt(x - center, sigma, gamma)
+
+    def _derive(self, amplitude: Tensor, center: Tensor, sigma: Tensor, gamma: Tensor) -> Values:
+        summit = _summit(sigma, gamma)
+        # Olivero and Longbothum (1977) is good to 2e-4, and each chord step gains three digits.
+        half = 0.5346 * gamma + torch.sqrt(0.2166 * gamma**2 + 2 * math.log(2) * sigma**2)
+        rise = voigt(1.001 * half, sigma, gamma) - voigt(0.999 * half, sigma, gamma)
+        run = 0.002 * half
+        for _ in range(3):
+            half = half - (voigt(half, sigma, gamma) - summit / 2) * run / rise
+        return {"fwhm": 2 * half, "area": amplitude / summit}
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        center, fwhm = _bumps(points, lower["center"], upper["center"])
+        return {"center": center, "sigma": 0.28 * fwhm, "gamma": 0.28 * fwhm}
+
+
+class PseudoVoigt(Formula):
+    """A Lorentzian and a Gaussian of one fwhm; `fraction` is the Lorentzian's share of the height.
+
+    Derived: area.
+    """
+
+    _limits: ClassVar = {"fwhm": POSITIVE, "fraction": (0.0, 1.0)}
+    _turn = 1
+
+    def __init__(
+        self,
+        *,
+        amplitude: Any = None,
+        center: Any = None,
+        fwhm: Any = None,
+        fraction: Any = None,
+        prefix: str = "",
+    ) -> None:
+        super().__init__(prefix, amplitude=amplitude, center=center, fwhm=fwhm, fraction=fraction)
+
+    def _formula(
+        self, x: Tensor, amplitude: Tensor, center: Tensor, fwhm: Tensor, fraction: Tensor
+    ) -> Tensor:
+        z = 2 * (x - center) / fwhm
+        gaussian = torch.exp(-math.log(2) * z * z)
+        return amplitude * (fraction / (1 + z * z) + (1 - fraction) * gaussian)
+
+    def _derive(self, amplitude: Tensor, center: Tensor, fwhm: Tensor, fraction: Tensor) -> Values:
+        shape = math.pi * fraction + math.sqrt(math.pi / math.log(2)) * (1 - fraction)
+        return {"area": amplitude * fwhm * shape / 2}
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        center, fwhm = _bumps(points, lower["center"], upper["center"])
+        return {"center": center, "fwhm": fwhm, "fraction": torch.full_like(fwhm, 0.5)}
+
+
+def _summit(sigma: Tensor, gamma: Tensor) -> Tensor:
+    return voigt(torch.zeros_like(sigma), sigma, gamma)
+
+
+def _bumps(points: Points, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """`(candidates, curves, 1)` centres and full widths of the clearest peaks and dips.
+
+    A window of each of a ladder of lengths slides along the curve. Its weighted sum over the
+    sum's own error is the signal-to-noise ratio of a box-shaped peak there.
+    """
+    x, weight = points.x[0], points.weight.square()
+    count, gap = x.shape[1], extent(points)[2]
+    signal, total = running_sum(points.y * weight), running_sum(weight)
+    bounded = bool(lower.isfinite().any() or upper.isfinite().any())
+    found = []
+    for level in range(min(1, count - 1), max(2, count.bit_length())):
+        length = min(2**level, count)
+        stride = max(1, length // 8)
+        head, tail = slice(0, count - length + 1, stride), slice(length, None, stride)
+        ratio = (signal[:, tail] - signal[:, head]) * (total[:, tail] - total[:, head]).rsqrt()
+        ratio = torch.stack([ratio, -ratio]).nan_to_num(-torch.inf, -torch.inf)
+        first, last = x[:, head], x[:, length - 1 :: stride]
+        center = (first + last) / 2
+        if bounded:
+            ratio = ratio.where(nearest(center, lower, upper), -torch.inf)
+        best, index = ratio.max(-1, True)
+        center, width = (a.expand_as(ratio).gather(-1, index) for a in (center, last - first))
+        found.append(torch.stack([best, center, width + gap]))
+    ratio, center, width = torch.stack(found, 1)
+    chosen = ratio.topk(min(3, len(ratio)), 0).indices
+    # The best box for a Gaussian is 1.2 times as wide as its half maximum.
+    return center.gather(0, chosen).flatten(0, 1), width.gather(0, chosen).flatten(0, 1) / 1.2

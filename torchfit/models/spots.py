@@ -1,0 +1,119 @@
+"""A peak in two dimensions."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchfit.models.base import POSITIVE, Formula
+from torchfit.models.peaks import FWHM_PER_SIGMA
+from torchfit.models.points import nearest
+from torchfit.models.projection import dot
+from torchfit.models.tree import Values
+from torchfit.problem.guessing import Points
+from torchfit.problem.params import Param
+
+
+class Gaussian2D(Formula):
+    """amplitude exp(-u^2 / (2 sigma_x^2) - v^2 / (2 sigma_y^2)), for x given as a pair of arrays.
+
+    u and v are measured from the centre, along axes turned anticlockwise by `angle`, in radians.
+    The angle is fixed at 0 unless it is given: `angle=Param()` has it guessed and fitted.
+    Derived: fwhm_x, fwhm_y, volume.
+    """
+
+    _limits: ClassVar = {"sigma_x": POSITIVE, "sigma_y": POSITIVE}
+    _position = "center_x"
+    _turn = 1
+    _rough = True
+    _variables = 2
+
+    def __init__(
+        self,
+        *,
+        amplitude: Any = None,
+        center_x: Any = None,
+        center_y: Any = None,
+        sigma_x: Any = None,
+        sigma_y: Any = None,
+        angle: Any = None,
+        prefix: str = "",
+    ) -> None:
+        super().__init__(
+            prefix,
+            amplitude=amplitude,
+            center_x=center_x,
+            center_y=center_y,
+            sigma_x=sigma_x,
+            sigma_y=sigma_y,
+            angle=Param(0.0, fixed=True) if angle is None else angle,
+        )
+
+    def _formula(self, x: tuple[Tensor, Tensor], **p: Tensor) -> Tensor:
+        dx, dy = x[0] - p["center_x"], x[1] - p["center_y"]
+        cos, sin = torch.cos(p["angle"]), torch.sin(p["angle"])
+        u, v = (cos * dx + sin * dy) / p["sigma_x"], (cos * dy - sin * dx) / p["sigma_y"]
+        return p["amplitude"] * torch.exp(-0.5 * (u * u + v * v))
+
+    def _derive(self, amplitude: Tensor, sigma_x: Tensor, sigma_y: Tensor, **_: Tensor) -> Values:
+        return {
+            "fwhm_x": FWHM_PER_SIGMA * sigma_x,
+            "fwhm_y": FWHM_PER_SIGMA * sigma_y,
+            "volume": 2 * math.pi * amplitude * sigma_x * sigma_y,
+        }
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        sign, center, size = _patches(points, lower, upper)
+        offsets = [x - middle for x, middle in zip(points.x, center, strict=True)]
+        window = torch.exp(-sum((d / s) ** 2 for d, s in zip(offsets, size, strict=True)) / 2)
+        mass = (sign * points.y).clamp(min=0) ** 2 * window * (points.weight > 0)
+        mass = mass / mass.sum(-1, True)
+        shift = [dot(mass, offset).nan_to_num(0.0) for offset in offsets]
+        dx, dy = (offset - mean for offset, mean in zip(offsets, shift, strict=True))
+        # The square of a Gaussian has half its variance. One point alone has none.
+        xx, yy, xy = (2 * dot(mass, a).nan_to_num(0.0) for a in (dx * dx, dy * dy, dx * dy))
+        xx, yy = xx + (size[0] / 5) ** 2, yy + (size[1] / 5) ** 2
+        angle = (torch.atan(2 * xy / (xx - yy)).nan_to_num(0.0) / 2).clamp(
+            lower["angle"], upper["angle"]
+        )
+        cos, sin = angle.cos(), angle.sin()
+        return {
+            "center_x": center[0] + shift[0],
+            "center_y": center[1] + shift[1],
+            "sigma_x": (cos**2 * xx + 2 * cos * sin * xy + sin**2 * yy).sqrt(),
+            "sigma_y": (sin**2 * xx - 2 * cos * sin * xy + cos**2 * yy).sqrt(),
+            "angle": angle,
+        }
+
+
+def _patches(points: Points, lower: Values, upper: Values) -> tuple[Tensor, Tensor, Tensor]:
+    """The sign, `(2, ...)` centre and `(2, ...)` size of the clearest bright and dark squares.
+
+    Each is `(candidates, curves, 1)`. A square is two by two cells of one of a ladder of grids.
+    """
+    x, weight = torch.stack(points.x), points.weight.square()
+    low = x.amin(-1, True)
+    span = (x.amax(-1, True) - low).clamp(min=torch.finfo(x.dtype).tiny)
+    unit = ((x - low) / span).nan_to_num(0.0)
+    ends = [torch.stack([side["center_x"], side["center_y"]]) for side in (lower, upper)]
+    found = []
+    for level in range(max(2, x.shape[-1].bit_length() // 2)):
+        cells = 3 * 2**level
+        column, row = (unit * cells).long().clamp(0, cells - 1)
+        sums = weight.new_zeros(2, len(weight), cells * cells).scatter_add(
+            2, (column * cells + row).expand(2, -1, -1), torch.stack([points.y * weight, weight])
+        )
+        signal, total = torch.nn.functional.avg_pool2d(sums.unflatten(2, (cells, cells)), 2, 1)
+        lines = low + span * torch.arange(1, cells, device=x.device) / cells
+        near = nearest(lines, *ends)
+        ratio = torch.stack([signal, -signal]) * total.rsqrt()
+        ratio = ratio.where(near[0, :, :, None] & near[1, :, None] & (total > 0), -torch.inf)
+        best, index = ratio.flatten(2).max(-1, True)
+        place = torch.stack([index // (cells - 1), index % (cells - 1)]) + 1
+        size = (span / cells)[:, None].expand(-1, 2, -1, -1)
+        found.append(torch.cat([best[None], low[:, None] + size * place, 1.5 * size]))
+    table = torch.stack(found, 1)
+    chosen = table[0].topk(2, 0).indices
+    table = table.gather(1, chosen.expand(5, -1, -1, -1, -1)).flatten(1, 2)
+    return x.new_tensor([1, -1, 1, -1])[:, None, None], table[1:3], table[3:]

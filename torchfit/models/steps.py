@@ -1,0 +1,90 @@
+"""Smooth changes from one level to another."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchfit.models.base import POSITIVE, Formula
+from torchfit.models.peaks import FWHM_PER_SIGMA
+from torchfit.models.points import extent, ladder, nearest, running_sum
+from torchfit.models.tree import Values
+from torchfit.problem.guessing import Points
+
+# The distance between the 10% and 90% quantiles of the standard normal distribution.
+_RISE_PER_SIGMA = 2.5631031310892007
+
+
+class Logistic(Formula):
+    """amplitude / (1 + exp(-rate (x - center))). Derived: rise, from 10% to 90%."""
+
+    _rough = True
+
+    def __init__(
+        self, *, amplitude: Any = None, center: Any = None, rate: Any = None, prefix: str = ""
+    ) -> None:
+        super().__init__(prefix, amplitude=amplitude, center=center, rate=rate)
+
+    def _formula(self, x: Tensor, amplitude: Tensor, center: Tensor, rate: Tensor) -> Tensor:
+        return amplitude * torch.sigmoid(rate * (x - center))
+
+    def _derive(self, rate: Tensor, **_: Tensor) -> Values:
+        return {"rise": math.log(81) / rate.abs()}
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        center, sigma = _edges(points, lower["center"], upper["center"])
+        return {"center": torch.cat([center, center]), "rate": 1.7 / torch.cat([sigma, -sigma])}
+
+
+class Step(Formula):
+    """An edge blurred by a Gaussian: amplitude (1 + erf((x - center) / (sqrt(2) sigma))) / 2.
+
+    It goes from 0 to the amplitude or, if `falling`, from the amplitude to 0.
+    Derived: rise, from 10% to 90%, and the fwhm of the blur.
+    """
+
+    _limits: ClassVar = {"sigma": POSITIVE}
+    _rough = True
+
+    def __init__(
+        self,
+        *,
+        amplitude: Any = None,
+        center: Any = None,
+        sigma: Any = None,
+        falling: bool = False,
+        prefix: str = "",
+    ) -> None:
+        super().__init__(prefix, amplitude=amplitude, center=center, sigma=sigma)
+        self._options = (math.sqrt(0.5) if falling else -math.sqrt(0.5),)
+
+    def _formula(self, x: Tensor, amplitude: Tensor, center: Tensor, sigma: Tensor) -> Tensor:
+        return 0.5 * amplitude * torch.erfc(self._options[0] * (x - center) / sigma)
+
+    def _derive(self, sigma: Tensor, **_: Tensor) -> Values:
+        return {"rise": _RISE_PER_SIGMA * sigma, "fwhm": FWHM_PER_SIGMA * sigma}
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        center, sigma = _edges(points, lower["center"], upper["center"])
+        return {"center": center, "sigma": sigma}
+
+
+def _edges(points: Points, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """`(candidates, curves, 1)` where the mean changes most, seen from afar and from near by."""
+    x, weight = points.x[0], points.weight.square()
+    count, (_, span, gap) = x.shape[1], extent(points)
+    signal, total = running_sum(points.y * weight), running_sum(weight)
+    index = torch.arange(count, device=x.device)
+    between = (x + x[:, (index - 1).clamp(min=0)]) / 2
+    allowed, centers = nearest(between, lower, upper), []
+    for reach in (count, max(2, count // 8)):
+        ends = (index - reach).clamp(min=0), index, (index + reach).clamp(max=count)
+        sums, weights = (
+            torch.stack([a[:, end] for end in ends]).diff(dim=0) for a in (signal, total)
+        )
+        gain = (sums[1] / weights[1] - sums[0] / weights[0]) ** 2 / (1 / weights).sum(0)
+        gain = gain.nan_to_num(0.0, 0.0).where(allowed, -1.0)
+        centers.append(between.gather(1, gain.argmax(1, True)))
+    sigma = ladder(gap, span / 4, 4)
+    return torch.stack(centers).repeat_interleave(len(sigma), 0), sigma.repeat(len(centers), 1, 1)

@@ -1,0 +1,165 @@
+"""Backgrounds, decays and oscillations."""
+
+import math
+import operator
+from numbers import Real
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchfit.models.base import POSITIVE, Formula
+from torchfit.models.points import extent, ladder, nearest
+from torchfit.models.projection import regress
+from torchfit.models.tree import Values
+from torchfit.problem.guessing import Points
+
+
+class Polynomial(Formula):
+    """c0 + c1 (x - origin) + c2 (x - origin)^2 + ..., up to `degree`. Degree 0 takes any x."""
+
+    def __init__(
+        self, degree: int, *, origin: float = 0.0, prefix: str = "", **coefficients: Any
+    ) -> None:
+        if isinstance(degree, bool) or not hasattr(degree, "__index__"):
+            raise TypeError(f"degree must be a whole number, not {degree!r}")
+        if degree < 0:
+            raise ValueError(f"degree must be 0 or more, not {degree}")
+        names = tuple(f"c{power}" for power in range(operator.index(degree) + 1))
+        if strangers := [name for name in coefficients if name not in names]:
+            raise TypeError(f"{strangers[0]!r} is not among the coefficients {', '.join(names)}")
+        super().__init__(prefix, **{name: coefficients.get(name) for name in names})
+        self._linear, self._variables = names, int(degree > 0)
+        self._options = (_checked_origin(origin),)
+
+    def _formula(self, x: Any, **coefficients: Tensor) -> Tensor:
+        y, *lower = reversed(coefficients.values())
+        for coefficient in lower:
+            y = y * (x - self._options[0]) + coefficient
+        return y
+
+
+class Constant(Polynomial):
+    """A flat background, c0. It is `Polynomial(0)`."""
+
+    def __init__(self, *, c0: Any = None, prefix: str = "") -> None:
+        super().__init__(0, c0=c0, prefix=prefix)
+
+
+class ExponentialDecay(Formula):
+    """amplitude exp(-(x - origin) / tau). Derived: rate, half_life."""
+
+    _limits: ClassVar = {"tau": POSITIVE}
+    _position = "tau"
+    _rough = True
+
+    def __init__(
+        self, *, amplitude: Any = None, tau: Any = None, origin: float = 0.0, prefix: str = ""
+    ) -> None:
+        super().__init__(prefix, amplitude=amplitude, tau=tau)
+        self._options = (_checked_origin(origin),)
+
+    def _formula(self, x: Tensor, amplitude: Tensor, tau: Tensor) -> Tensor:
+        return amplitude * torch.exp((self._options[0] - x) / tau)
+
+    def _derive(self, amplitude: Tensor, tau: Tensor) -> Values:
+        return {"rate": 1 / tau, "half_life": math.log(2) * tau}
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        first, span, gap = extent(points)
+        x = points.x[0]
+        shortest = (x.where(x > first, torch.inf).amin(1, True) - first).clamp(gap / 1e4, gap)
+        return {"tau": ladder(shortest, 4 * span, 12)}
+
+
+class PowerLaw(Formula):
+    """amplitude x^exponent, for x >= 0."""
+
+    _position = "exponent"
+    _rough = True
+
+    def __init__(self, *, amplitude: Any = None, exponent: Any = None, prefix: str = "") -> None:
+        super().__init__(prefix, amplitude=amplitude, exponent=exponent)
+
+    def _formula(self, x: Tensor, amplitude: Tensor, exponent: Tensor) -> Tensor:
+        return amplitude * x**exponent
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        x = points.x[0]
+        rising = ladder(*torch.full_like(x[:, :1], 0.25) * x.new_tensor([[[1]], [[24]]]), 7)
+        weight = (points.y * points.weight).abs() * (x > 0)
+        columns = [weight, torch.xlogy(weight, x)]
+        slope = regress(columns, torch.xlogy(weight, points.y.abs()))[0][1]
+        return {"exponent": torch.cat([rising, -rising, slope[None]])}
+
+
+class DampedSine(Formula):
+    """amplitude exp(-decay t) sin(2 pi frequency t + phase), with t = x - origin.
+
+    Derived: period, tau (1 / decay) and quality (pi frequency / decay).
+    """
+
+    _limits: ClassVar = {"frequency": POSITIVE}
+    _position = "frequency"
+    _turn = 1
+    _rough = True
+    _resolution = 2**15
+
+    def __init__(
+        self,
+        *,
+        amplitude: Any = None,
+        frequency: Any = None,
+        phase: Any = None,
+        decay: Any = None,
+        origin: float = 0.0,
+        prefix: str = "",
+    ) -> None:
+        super().__init__(prefix, amplitude=amplitude, frequency=frequency, phase=phase, decay=decay)
+        self._options = (_checked_origin(origin),)
+
+    def _formula(
+        self, x: Tensor, amplitude: Tensor, frequency: Tensor, phase: Tensor, decay: Tensor
+    ) -> Tensor:
+        t = x - self._options[0]
+        return amplitude * torch.exp(-decay * t) * torch.sin(2 * math.pi * frequency * t + phase)
+
+    def _derive(self, frequency: Tensor, decay: Tensor, **_: Tensor) -> Values:
+        return {"period": 1 / frequency, "tau": 1 / decay, "quality": math.pi * frequency / decay}
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        first, span, gap = extent(points)
+        t, count = points.x[0] - first, points.y.shape[1]
+        decay = t.new_tensor([0.0, 2.0, 6.0, 18.0, 54.0])[:, None, None] / span
+        decay = decay.clamp(lower["decay"], upper["decay"])
+        envelope = torch.exp(-decay * t) * points.weight
+        # A periodogram for uneven x: each point goes to the nearest node of a fine mesh.
+        nodes = 2 ** (2 * count).bit_length()
+        index = (t / span * nodes).nan_to_num(0.0).round().long().clamp(0, nodes)
+        mesh = t.new_zeros(len(decay), len(t), 4 * nodes)
+        mesh = mesh.scatter_add(2, index.expand_as(envelope), envelope * points.weight * points.y)
+        power = torch.fft.rfft(mesh).abs()[..., 1:]
+        grid = torch.arange(1, power.shape[-1] + 1, device=t.device) / (4 * span)
+        low, high = lower["frequency"], upper["frequency"]
+        # Beyond the Nyquist frequency lie aliases, unless the bounds say that the signal is there.
+        allowed = nearest(grid, low, high.minimum(0.499 / gap).where(low < 0.499 / gap, high))
+        frequency = (power.where(allowed, -1.0).argmax(-1, True) + 1) / (4 * span)
+        frequency = frequency.clamp(low, high)
+        angle = 2 * math.pi * frequency * t
+        columns = [envelope * angle.sin(), envelope * angle.cos()]
+        sine, cosine = regress(columns, points.y * points.weight)[0]
+        phase = torch.atan2(cosine, sine) - 2 * math.pi * frequency * (first - self._options[0])
+        phase = phase + math.pi * (upper["amplitude"] <= 0)
+        least = (upper["phase"] - 2 * math.pi).clamp(max=-math.pi).maximum(lower["phase"])
+        phase = (phase - least) % (2 * math.pi) + least
+        return {"frequency": frequency, "phase": phase, "decay": decay}
+
+
+def _checked_origin(origin: Any) -> float:
+    if isinstance(origin, Tensor) and origin.ndim == 0 and not origin.requires_grad:
+        origin = origin.item()
+    if not isinstance(origin, Real):
+        raise TypeError(f"origin is a plain number, which is not fitted, not {origin!r}")
+    if not math.isfinite(origin):
+        raise ValueError(f"origin must be finite, not {origin}")
+    return float(origin)
