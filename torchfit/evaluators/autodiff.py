@@ -3,13 +3,39 @@
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
 
 from torchfit.evaluators.blocks import Block
+
+_POWERS = {torch.pow, Tensor.pow, Tensor.pow_, Tensor.__pow__, Tensor.__ipow__, Tensor.__rpow__}
+
+
+class _ComplexPowers(TorchFunctionMode):
+    """Makes both sides of a power complex if one is.
+
+    torch's forward rule drops the imaginary part of the derivative for the real side, as for
+    alpha in `(1j * omega) ** alpha`.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in _POWERS and any(map(_is_complex, sides := (*args, *kwargs.values()))):
+            dtype = torch.result_type(*sides[:2])
+
+            def promote(side: Any) -> Any:
+                return side.to(dtype) if isinstance(side, Tensor) else side
+
+            return func(*map(promote, args), **{k: promote(v) for k, v in kwargs.items()})
+        return func(*args, **kwargs)
+
+
+def _is_complex(value: Any) -> bool:
+    return isinstance(value, complex) or (isinstance(value, Tensor) and value.is_complex())
 
 
 class _ForwardMode:
@@ -17,6 +43,7 @@ class _ForwardMode:
 
     def __init__(self) -> None:
         self._lock, self._loaded = threading.RLock(), False
+        self._powers = _ComplexPowers()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -27,8 +54,10 @@ class _ForwardMode:
                     getattr(forward_ad, "_maybe_load_decompositions", lambda: None)()
                 self._loaded = True
         self._lock.acquire()
+        self._powers.__enter__()
 
     def __exit__(self, *_: object) -> None:
+        self._powers.__exit__(None, None, None)
         self._lock.release()
 
 

@@ -1,5 +1,6 @@
 """The torch evaluator, traced with `make_fx` and handed to `torch.compile`."""
 
+import threading
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -18,6 +19,8 @@ _BACKEND = "inductor"
 _MOST_SHAPES = 4
 # A block is padded to the compiled number of members unless it is this many times smaller.
 _MOST_PADDING = 8
+# make_fx keeps its tracer in globals.
+_TRACING = threading.RLock()
 
 Pass = Callable[..., Tensor]
 
@@ -89,7 +92,7 @@ class _Compiled(Eager):
 
         try:
             # The compiler's own deprecations are nothing that a user could act on.
-            with autodiff.FORWARD_MODE, warnings.catch_warnings():
+            with _TRACING, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 # make_fx takes one tensor given twice for one input.
                 traced = make_fx(flat)(*(array.clone() for array in arrays))

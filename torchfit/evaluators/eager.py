@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -108,6 +108,18 @@ class Eager(Evaluator):
 
     def _sum(
         self, request: Request, work: Callable[[Block, slice], Tensor], bulk: int | None = None
+    ) -> Tensor:
+        try:
+            return self._sum_blocks(request, work, bulk)
+        except Exception:
+            # A lone dataset is not probed under vmap, which it meets only at many points at once.
+            if self.method.looped or self.problem.datasets > 1 or request.free.shape[1] == 1:
+                raise
+        self.method = replace(self.method, looped=True)
+        return self._sum_blocks(request, work, bulk)
+
+    def _sum_blocks(
+        self, request: Request, work: Callable[[Block, slice], Tensor], bulk: int | None
     ) -> Tensor:
         parts = []
         for columns, blocks in self.blocks(request, bulk):

@@ -1,8 +1,11 @@
 """A module as a pure function of its parameters."""
 
+import re
 import threading
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,6 +19,20 @@ from torchfit.problem.params import Model
 
 _locks: WeakKeyDictionary[nn.Module, threading.RLock] = WeakKeyDictionary()
 _locks_guard = threading.Lock()
+# NumPy objects to the signature of `Tensor.__array_wrap__` when a ufunc is given a tensor.
+_ARRAY_WRAP = ("ignore", re.compile("__array_wrap__ must accept"), DeprecationWarning, None, 0)
+
+
+class _QuietUfuncs:
+    """Adds one warning filter for a while. `catch_warnings` would undo other threads' filters."""
+
+    def __enter__(self) -> None:
+        self._filters = cast(list[Any], warnings.filters)
+        self._filters.insert(0, _ARRAY_WRAP)
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(ValueError):
+            self._filters.remove(_ARRAY_WRAP)
 
 
 def lock_of(module: nn.Module) -> threading.RLock:
@@ -53,7 +70,7 @@ class Function:
             return self.apply(self.module._function, params, form, x)
         tensors = self.layout.constants | params
         tensors |= {name: tensors[name].clone() for name in self.scratch}
-        with self._lock:
+        with self._lock, _QuietUfuncs():
             output = torch.func.functional_call(self.module, tensors, (form.build(x),))
         return _as_output(output, self.layout.start)
 
@@ -67,7 +84,8 @@ class Function:
         if type(self.module) is Model:
             named |= {alias: named[name] for alias, name in layout.aliases.items()}
         if not self.numpy:
-            return function(form.build(x), *more, **named)
+            with _QuietUfuncs():
+                return function(form.build(x), *more, **named)
         arrays = [{key: _to_numpy(value) for key, value in part.items()} for part in (*more, named)]
         with np.errstate(all="ignore"):
             return function(form.build([_to_numpy(leaf) for leaf in x]), *arrays[:-1], **arrays[-1])

@@ -20,12 +20,17 @@ class Param(nn.Parameter):
             `torchfit.models`, which guesses it.
         local: One value per dataset, along the first axis. A scalar start is repeated.
         fixed: Held at its value. Like the bounds and the prior, it broadcasts against the value.
+            If that value requires grad, a differentiable fit passes gradients back to it.
         lower: The lower bound.
         upper: The upper bound.
         prior: `(mean, sd)` of a Gaussian prior.
         linear: The model is linear in it, so it is solved for exactly at every trial point.
     """
 
+    # Not among the settings in `__dict__`: a deep copy or a pickle is cut off from the graph.
+    __slots__ = ("_origin",)
+
+    _origin: Tensor | None
     local: bool
     fixed: Any
     lower: Any
@@ -48,7 +53,11 @@ class Param(nn.Parameter):
         if value is None and fixed is not False:
             raise TypeError("a fixed Param needs a value")
         blank = 0.0 if linear else math.nan
-        param = Tensor._make_subclass(cls, _start(blank if value is None else value), True)
+        start = _start(blank if value is None else value)
+        param = Tensor._make_subclass(cls, start, True)
+        if fixed is not False:
+            source = value if isinstance(value, Tensor) else start
+            param._origin = source if source.requires_grad else None
         if value is None:
             param._guessed = True
         param.__dict__.update(
@@ -76,6 +85,7 @@ class Param(nn.Parameter):
         if moved is not self:
             moved = moved.as_subclass(Param)
             moved.__dict__.update(self.__dict__)
+            moved._origin = origin_of(self)
         return moved
 
     def __repr__(self) -> str:  # type: ignore[override]
@@ -88,6 +98,11 @@ class Param(nn.Parameter):
         return f"Param({', '.join([repr(value), *shown])})"
 
 
+def origin_of(param: Tensor) -> Tensor | None:
+    """The tensor that a fixed `Param` was made from, if that requires grad."""
+    return getattr(param, "_origin", None)
+
+
 def _start(value: Any) -> Tensor:
     if type(value) is float:
         return torch.scalar_tensor(value, dtype=torch.float64)
@@ -95,7 +110,7 @@ def _start(value: Any) -> Tensor:
     start = to_tensor(value, "a parameter's value", value.dtype if keep else torch.float64)
     if start.is_complex():
         raise TypeError("a parameter is real: give the real and imaginary parts one each")
-    return start.detach()
+    return start
 
 
 def _rebuild(data: Tensor, requires_grad: bool, settings: dict[str, Any]) -> Param:
@@ -135,7 +150,9 @@ class Model(nn.Module):
 def as_param(name: str, value: Any) -> nn.Parameter:
     """A parameter as it is, so that it can be tied, and anything else as a start."""
     if isinstance(value, Param) and not (value.is_leaf and value.requires_grad):
-        return _rebuild(value.data, value.requires_grad, value.__dict__)
+        leaf = _rebuild(value.data, value.requires_grad, value.__dict__)
+        leaf._origin = origin_of(value)
+        return leaf
     if isinstance(value, nn.Parameter):
         return value
     try:
