@@ -97,6 +97,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 raise ValueError("LevenbergMarquardt has no lr: its damping sets the step's length")
             if not 0 <= group["weight_decay"] < math.inf:
                 raise ValueError(f"weight_decay must be at least 0, not {group['weight_decay']!r}")
+            if any(getattr(param, "local", False) for param in group["params"]):
+                raise ValueError("a parameter is local, which has a meaning only in fit")
             for name, value in settings.items():
                 if group[name] != value:
                     raise ValueError(f"all groups take one step, so they must have the same {name}")
@@ -108,8 +110,6 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             for j, param in enumerate(group["params"]):
                 name = f"{j} of group {i}"
                 params[name], decays[name] = param, group["weight_decay"]
-                if getattr(param, "local", False):
-                    raise ValueError(f"parameter {name} is local, which has a meaning only in fit")
         count = sum(param.numel() for param in params.values() if param.requires_grad)
         if count > _MOST_PARAMETERS:
             raise ValueError(

@@ -32,7 +32,7 @@ def attach_gradients(result: Result) -> None:
         return
     curves, record = result._live("differentiable=True"), result._record
     # The fit has given the model's warnings already.
-    with collect():
+    with collect(), torch._C._DisableAutocast():
         with torch.no_grad():
             _check_automatic(curves)
             chi2 = Chi2(curves)
@@ -151,7 +151,8 @@ class _Response(torch.autograd.Function):
             raise RuntimeError(
                 "a differentiable fit has first derivatives only: create_graph=True is refused"
             )
-        return -ctx.inverse(wanted), None
+        with torch._C._DisableAutocast():
+            return -ctx.inverse(wanted), None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
