@@ -12,9 +12,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(scope="session", autouse=True)
 def kernel_cache(tmp_path_factory):
     """Keep the tests' kernels out of the user's cache."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     with pytest.MonkeyPatch.context() as patch:
         if "TORCHFIT_CACHE" not in os.environ:
-            patch.setenv("TORCHFIT_CACHE", str(tmp_path_factory.mktemp("kernels")))
+            patch.setenv("TORCHFIT_CACHE", str(shared / "kernels"))
         yield
 
 

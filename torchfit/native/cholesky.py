@@ -13,7 +13,7 @@ LARGEST = 32
 
 def small_solver() -> Callable[[Tensor, Tensor, Tensor], Tensor]:
     """A twin of `solver.cholesky.solve` for float64 on the CPU and up to `LARGEST` unknowns."""
-    function = load(read_source("native", "cholesky.c")).solve
+    function = load(read_source("native", "cholesky.h") + read_source("native", "cholesky.c")).solve
     if function.argtypes is None:
         number, pointer = ctypes.c_int64, ctypes.c_void_p
         function.restype = None

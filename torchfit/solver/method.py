@@ -15,8 +15,8 @@ from torchfit.solver.structure import Arrow
 
 # A path is straight enough to go without Omega while |d2| / |d1| is expected to be under this.
 _STRAIGHT = 0.05
-# The default rule drops lambda once the undamped step is expected to bend less than this. Without
-# acceleration, it does so after a well predicted step with under this fraction of chi2 left to gain.
+# The default rule drops lambda once the undamped step is expected to bend less than this; without
+# acceleration, after a well predicted step with under this fraction of chi2 left to gain.
 _GENTLE, _NEARLY_THERE = 0.3, 0.01
 # An undamped step goes without Omega once under this fraction of chi2 is left to gain.
 _LAST_DIGITS = 1e-6
@@ -144,7 +144,7 @@ class Method:
             bend=bend,
             polish=accepted & (trial.gain <= near.minimum(reach)),
             reach=reach,
-            rises=(state.rises + 1) * failed,
+            rises=state.rises.where(state.status.bool(), (state.rises + 1) * failed),
             iterations=state.iterations + accepted,
             evaluations=state.evaluations.add(step.valid, alpha=self._passes),
         )

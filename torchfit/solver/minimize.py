@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfit.solver import verdict
+from torchfit.solver.compiled.running import compiled_loop
 from torchfit.solver.loop import iterate
 from torchfit.solver.method import Method
 from torchfit.solver.monitor import Monitor
@@ -57,10 +58,13 @@ class _Run:
         self.count = objective.start.shape[1]
         self.tolerance = tolerance_of(solver, objective.problem.size)
         self.solution: Solution | None = None
+        self.width = self.count
+        if objective.start.device.type == "cpu":
+            self.width = min(self.count, max(256, _SLICE_SIZE // len(objective.start) ** 2))
+        self.compiled = compiled_loop(objective, solver, self.tolerance, monitor, self.width)
 
     def all(self) -> Solution:
-        size, device = len(self.objective.start), self.objective.start.device
-        width = self.count if device.type != "cpu" else max(256, _SLICE_SIZE // size**2)
+        width, device = self.width, self.objective.start.device
         if self.count <= width:
             self._finish(None, self._open(self.objective))
         else:
@@ -78,6 +82,8 @@ class _Run:
 
     def _open(self, objective: Objective) -> State:
         """The first state: at the start, or where a checkpoint left off."""
+        if self.compiled is not None and (state := self.compiled.open(objective)) is not None:
+            return state
         if (checkpoint := self.monitor.checkpoint) is None:
             state = self._begin(objective, objective.start)
         else:
@@ -128,8 +134,12 @@ class _Run:
     def _advance(self, fits: Tensor | None, state: State, leave: int, restarts: int) -> State:
         """Iterate until no more than `leave` fits are running, and settle the others."""
         objective = self._part(fits)
-        stops = Stops(objective, self.solver, self.tolerance)
-        state = iterate(state, Method(objective, self.solver), stops, self.monitor, leave)
+        done = False
+        if self.compiled is not None:
+            state, done = self.compiled.iterate(objective, state, leave)
+        if not done:
+            stops = Stops(objective, self.solver, self.tolerance)
+            state = iterate(state, Method(objective, self.solver), stops, self.monitor, leave)
         if self.monitor.stopped:
             status = state.status.masked_fill(state.status == RUNNING, Status.INTERRUPTED)
             state = state._replace(status=status)
@@ -142,13 +152,13 @@ class _Run:
     ) -> None:
         """Write down where the fits are, and look again at the finished ones that are in doubt."""
         point, status = state.point, state.status
-        status = status.masked_fill(
-            (status == Status.STALLED) & verdict.settled(objective, point), Status.CONVERGED
-        )
-        state = state._replace(status=status)
+        if (stalled := status == Status.STALLED).any():
+            settled = stalled & verdict.settled(objective, point)
+            status, stalled = status.masked_fill(settled, Status.CONVERGED), stalled & ~settled
+            state = state._replace(status=status)
         self._write(fits, _solution(objective, state))
         silent = objective.structure.total(verdict.dead(objective, point.curvature)) > 0
-        doubtful = (status == Status.STALLED) | (silent & (status == Status.CONVERGED))
+        doubtful = stalled | (silent & (status == Status.CONVERGED))
         if state.best_cost is not None:
             passed = (state.best_cost < point.cost - point.noise) & (status != RUNNING)
             if passed.any():
@@ -171,14 +181,15 @@ class _Run:
     def _go_back(self, fits: Tensor, state: State) -> None:
         """Return to the best point that uphill steps left behind, and go only downhill from it."""
         assert state.best is not None
-        solver, self.solver = self.solver, replace(self.solver, uphill=0)
+        usual = self.solver, self.compiled
+        self.solver, self.compiled = replace(self.solver, uphill=0), None
         back = self._reopen(fits, state.best, state)
         again = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
         status = back.status.where(again, state.status)
         self._finish(
             fits, back._replace(status=status, figure=back.figure.where(again, state.figure))
         )
-        self.solver = solver
+        self.solver, self.compiled = usual
 
     def _write(self, fits: Tensor | None, part: Solution) -> None:
         if fits is None or self.count == 1:

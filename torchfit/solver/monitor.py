@@ -16,9 +16,11 @@ from torchfit.solver.stopping import cos_phi, gradient_norm
 
 logger = logging.getLogger("torchfit")
 
-_PHASES = ("step", "acceleration", "evaluation")
+PHASES = ("step", "acceleration", "evaluation")
 # A history that would outgrow this many numbers is cut short.
 _MOST_NUMBERS = 2**23
+# A batch with more unknowns than this keeps none.
+_WIDEST_BATCH = 2**15
 
 
 @dataclass(frozen=True)
@@ -106,8 +108,25 @@ class Monitor:
         self.records: list[Iteration | Callable[[], Iteration]] = []
         self._held = 0
         self._bar: Any = None
-        self._seconds = dict.fromkeys(_PHASES, 0.0)
+        self._seconds = dict.fromkeys(PHASES, 0.0)
         self._clock = time.perf_counter()
+
+    @property
+    def watching(self) -> bool:
+        """Whether a step must be reported as it happens."""
+        watchers = (self.callback, self.checkpoint)
+        return self.progress or watchers != (None, None) or logger.isEnabledFor(logging.INFO)
+
+    def has_room(self, objective: Objective) -> bool:
+        """Whether the history takes another record."""
+        problem = objective.problem
+        wide = problem.batch and problem.naming.size * problem.datasets > _WIDEST_BATCH
+        return self._held < _MOST_NUMBERS and not wide
+
+    def remember(self, objective: Objective, record: Callable[[], Iteration]) -> None:
+        if self.has_room(objective):
+            self._held += 8 * objective.start.numel()
+            self.records.append(record)
 
     def lap(self, phase: str) -> None:
         before, self._clock = self._clock, time.perf_counter()
@@ -119,18 +138,11 @@ class Monitor:
 
     def report(self, objective: Objective, state: State, step: Step | None) -> None:
         self.keep(objective, state)
-        seconds, self._seconds = self._seconds, dict.fromkeys(_PHASES, 0.0)
+        seconds, self._seconds = self._seconds, dict.fromkeys(PHASES, 0.0)
         # The matrix is by far the largest part of a state, and no record needs it.
         slim = state._replace(point=state.point._replace(matrix=state.point.cost))
         history = History([self._recorder(objective, slim, step, seconds)])
-        self._held += 8 * state.point.free.numel()
-        if (
-            objective.problem.batch
-            and objective.problem.naming.size * objective.problem.datasets > 2**15
-        ):
-            self._held = _MOST_NUMBERS
-        if self._held < _MOST_NUMBERS:
-            self.records.append(lambda: history[0])
+        self.remember(objective, lambda: history[0])
         if self.logs and logger.isEnabledFor(logging.INFO):
             _log(history[0])
         if self.progress:
@@ -163,7 +175,8 @@ class Monitor:
             self._bar.set_postfix(members=len(record.members), refresh=False)
 
 
-def _moves(state: State, step: Step | None) -> tuple[Tensor, Tensor]:
+def moves_of(state: State, step: Step | None) -> tuple[Tensor, Tensor]:
+    """The velocity and the acceleration that led to a state."""
     still = torch.zeros_like(state.point.free)
     if step is None:
         return still, still
@@ -172,7 +185,7 @@ def _moves(state: State, step: Step | None) -> tuple[Tensor, Tensor]:
 
 def figures_of(objective: Objective, state: State, step: Step | None) -> dict[str, Any]:
     """The part of a record that takes sums over the unknowns."""
-    point, (velocity, acceleration) = state.point, _moves(state, step)
+    point, (velocity, acceleration) = state.point, moves_of(state, step)
     lengths = [
         objective.structure.total(state.scale * part**2) for part in (acceleration, velocity)
     ]
@@ -197,16 +210,27 @@ def record_of(
     seconds: dict[str, float],
     figures: dict[str, Any],
 ) -> Iteration:
-    naming, point, members = objective.problem.naming, state.point, objective.fits
-    rest, (velocity, acceleration) = naming.rest, _moves(state, step)
+    vectors = (state.point.free, *moves_of(state, step))
+    return iteration_of(objective, objective.fits, vectors, seconds, figures)
+
+
+def iteration_of(
+    objective: Objective,
+    members: Tensor | None,
+    vectors: Sequence[Tensor],
+    seconds: dict[str, float],
+    figures: dict[str, Any],
+) -> Iteration:
+    naming, (free, velocity, acceleration) = objective.problem.naming, vectors
+    rest = naming.rest
     if not naming.batch:
-        figures = {name: figure.item() for name, figure in figures.items()}
+        members, figures = None, {name: figure.item() for name, figure in figures.items()}
     elif members is None:
-        members = torch.arange(len(point.cost), device=point.cost.device)
+        members = torch.arange(free.shape[1], device=free.device)
     elif rest.shape[1] > 1:
         rest = rest[:, members]
     return Iteration(
-        params=naming.values(point.free, rest),
+        params=naming.values(free, rest),
         velocity=naming.figures(velocity),
         acceleration=naming.figures(acceleration),
         seconds=seconds,

@@ -10,9 +10,11 @@ from torchfit.solver.objective import Objective, Point
 from torchfit.solver.settings import Solver
 from torchfit.solver.state import State, Step
 from torchfit.solver.status import RUNNING, Status
+from torchfit.solver.verdict import singular_root
 
 _MANY_POINTS = 100_000
-_CRAWL_CHECK = 16
+# A fit that crawls toward a singular root is looked for once in so many trial steps.
+CRAWL_CHECK = 16
 
 Measure = tuple[Status, Tensor, float]
 
@@ -74,24 +76,16 @@ class Stops:
             (Status.CONVERGED, accepted & self._stationary(trial)),
             (Status.STALLED, spent & (state.rises > 0)),
         ]
-        self._trials += 1
-        if self._trials % _CRAWL_CHECK == 0:
-            ends.append((Status.CONVERGED, accepted & self._singular_root(trial)))
+        if (suspects := self._crawling(accepted)) is not None:
+            ends.append((Status.CONVERGED, suspects & singular_root(self.objective, trial)))
         return self._limit(self._end(state, ends))
+
+    def _crawling(self, accepted: Tensor) -> Tensor | None:
+        self._trials += 1
+        return accepted if self._trials % CRAWL_CHECK == 0 else None
 
     def _stationary(self, point: Point) -> Tensor:
         return point.gain <= torch.maximum(self._goal * point.cost, point.rounding)
-
-    def _singular_root(self, point: Point) -> Tensor:
-        """Whether chi2 is next to nothing, and the rest lies where J'J is singular to rounding."""
-        objective = self.objective
-        ridged = objective.ridge * objective.structure.total(point.curvature * point.newton**2)
-        # Parameters that cancel inflate the rounding, so the data, if there is any, has a say too.
-        small = (point.cost < 100 * objective.eps * objective.magnitude) | (
-            objective.magnitude == 0
-        )
-        small &= point.cost * objective.eps < 100 * point.rounding
-        return (ridged > 0.5 * point.gain) & small
 
     def _of_point(self, point: Point) -> Iterator[Measure]:
         solver = self.solver

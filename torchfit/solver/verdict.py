@@ -31,7 +31,17 @@ class Verdict(NamedTuple):
 
 def settled(objective: Objective, point: Point) -> Tensor:
     """Whether what is left to gain is rounding, or a thousandth of a standard error."""
-    return point.gain <= torch.maximum(100 * point.noise, 1e-6 * point.cost / objective.dof)
+    little = point.gain <= torch.maximum(100 * point.noise, 1e-6 * point.cost / objective.dof)
+    return little | singular_root(objective, point)
+
+
+def singular_root(objective: Objective, point: Point) -> Tensor:
+    """Whether chi2 is next to nothing, and the rest lies where J'J is singular to rounding."""
+    ridged = objective.ridge * objective.structure.total(point.curvature * point.newton**2)
+    # Parameters that cancel inflate the rounding, so the data, if there is any, has a say too.
+    small = (point.cost < 100 * objective.eps * objective.magnitude) | (objective.magnitude == 0)
+    small &= point.cost * objective.eps < 100 * point.rounding
+    return (ridged > 0.5 * point.gain) & small
 
 
 def dead(objective: Objective, curvature: Tensor) -> Tensor:

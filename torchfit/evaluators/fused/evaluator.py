@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfit.evaluators.base import Evaluator, Request, gram_of
 from torchfit.evaluators.blocks import Block
 from torchfit.evaluators.fused.expression import Unfusable
-from torchfit.evaluators.fused.kernel import Kernel
+from torchfit.evaluators.fused.kernel import Kernel, Passes
 from torchfit.evaluators.fused.program import program_for
 from torchfit.evaluators.fused.tape import Tape
 from torchfit.evaluators.fused.tracing import trace
@@ -81,6 +81,30 @@ class Fused(Evaluator):
     def repair(self) -> bool:
         changed, self._careful = not self._careful, True
         return changed
+
+    @property
+    def self_contained(self) -> bool:
+        """Whether C alone can evaluate a point and solve for a step."""
+        whitened = any(group.whitener is not None for group in self.groups)
+        return self.solve is not None and not whitened
+
+    @property
+    def work(self) -> int:
+        """Roughly the operations of one pass over the longest dataset."""
+        return max(kernel.points * kernel.program.work for kernel in self.kernels)
+
+    def passes(self) -> tuple[Any, bool]:
+        """The kernels as a C array, and whether a sum that is not finite needs a second opinion."""
+        passes = (Passes * len(self.kernels))(*(k.passes(self._careful) for k in self.kernels))
+        return passes, self._careful or any(k.program.tolerance is not None for k in self.kernels)
+
+    def homes_of(self, datasets: Tensor | None) -> Tensor | None:
+        """`(2, columns)` their groups and places there, or None for one group in order."""
+        if datasets is None:
+            return None if self._in_order else self._homes
+        if self._in_order:
+            return torch.stack([torch.zeros_like(datasets), datasets])
+        return self._homes.index_select(1, datasets)
 
     def _gram(self, request: Request) -> Tensor:
         return self._evaluate("gram", request)

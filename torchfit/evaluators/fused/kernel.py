@@ -26,6 +26,12 @@ class Job(ctypes.Structure):
     ]
 
 
+class Passes(ctypes.Structure):
+    """All that C code needs to run a group's two kernels."""
+
+    _fields_ = [("job", Job), ("gram", ctypes.c_void_p), ("omega", ctypes.c_void_p)]
+
+
 class Kernel:
     """Attributes: `inputs` are `(members or 1, points or 1)`, contiguous float64 rows."""
 
@@ -77,11 +83,20 @@ class Kernel:
             *self._tables,
             *pointers,
         )
-        if (key := (name, careful)) not in self._functions:
-            self._functions[key] = self.program.kernel(name, careful)
-        if self._functions[key](ctypes.byref(job), ctypes.c_void_p(out.data_ptr())):
+        if self._function(name, careful)(ctypes.byref(job), ctypes.c_void_p(out.data_ptr())):
             raise MemoryError("there is no memory for the kernel's partial sums")
         return out if self.dtype == torch.float64 else out.to(self.dtype)
+
+    def passes(self, careful: bool) -> Passes:
+        """For one column at a time."""
+        functions = (self._function(name, careful) for name in ("gram", "omega"))
+        job = Job(self.points, 1, 1, self.program.work, *self._tables)
+        return Passes(job, *(ctypes.cast(function, ctypes.c_void_p) for function in functions))
+
+    def _function(self, name: str, careful: bool) -> Any:
+        if (key := (name, careful)) not in self._functions:
+            self._functions[key] = self.program.kernel(name, careful)
+        return self._functions[key]
 
     def _bind(self, inputs: list[Tensor], points: int) -> None:
         self.inputs, self.points = inputs, points

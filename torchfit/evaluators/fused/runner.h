@@ -56,10 +56,11 @@ typedef void Chunk(const Job *, Int column, Int begin, Int end, double *out, Int
 /* Neighbouring columns are gathered, and written out together: a cache line for each result. */
 #define BUNDLE 8
 
-static int run(const Job *job, double *out, Chunk *chunk, Int results, Int outputs) {
+static inline int run(const Job *job, double *out, Chunk *chunk, Int results, Int outputs) {
     const Int points = job->points, columns = job->columns;
     const Int least = job->work > 2000 ? 64 : 2048;
     const Int size = least * ((points + 256 * least - 1) / (256 * least)), chunks = (points + size - 1) / size;
+    if (columns == 1 && chunks == 1 && results && !job->wanted) return chunk(job, 0, 0, points, out, 1), 0;
     const int parallel = job->threads > 1 && points * columns * job->work > 400000;
     if (results && chunks == 1 && results <= 1024 && columns >= 8 * BUNDLE) {
 #pragma omp parallel for schedule(guided) num_threads(job->threads) if (parallel)

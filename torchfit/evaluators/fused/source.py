@@ -12,10 +12,7 @@ from torchfit.quadrature.rules import gauss_kronrod
 def library_source(kernels: dict[str, tuple[str, Sequence[Expr]]]) -> str:
     """One C function for each name, from its outputs and what to do with them; see kernel.c."""
     nodes = ancestry(output for _, outputs in kernels.values() for output in outputs)
-    lines = []
-    for op, arity in sorted({(node.op, len(node.args)) for node in nodes}):
-        if op in PRIMITIVES and PRIMITIVES[op].code is None:
-            lines.append(f"{'VECTOR' if has_vector_math(op, arity) else 'SCALAR'}{arity}({op})")
+    lines = _declarations(nodes)
     if rules := sorted({int(node.data.rule) for node in nodes if node.op == "integral"}):
         lines += [read_source("evaluators", "fused", "cells.h"), *map(_rule_table, rules)]
     for name, (mode, outputs) in kernels.items():
@@ -29,6 +26,25 @@ def library_source(kernels: dict[str, tuple[str, Sequence[Expr]]]) -> str:
             template = template.replace(key, "\n".join(text))
         lines += [f"#define MODE_{mode.upper()}\n#define COUNT {len(outputs)}", template]
     return "\n".join(lines)
+
+
+def staged_source(template: str, bodies: dict[str, list[Expr]]) -> str:
+    """The template, each key replaced by statements that put a `Stage`'s formulas in `next`."""
+    for key, outputs in bodies.items():
+        lines = [_statement(node) for node in ancestry(outputs) if node.op != "literal"]
+        lines += [f"next[{i}] = {_operand(node, 'V')};" for i, node in enumerate(outputs)]
+        template = template.replace(key, "\n".join(lines))
+    nodes = ancestry(output for outputs in bodies.values() for output in outputs)
+    return "\n".join([*_declarations(nodes), template])
+
+
+def _declarations(nodes: Iterable[Expr]) -> list[str]:
+    """Of the C library's functions."""
+    return [
+        f"{'VECTOR' if has_vector_math(op, arity) else 'SCALAR'}{arity}({op})"
+        for op, arity in sorted({(node.op, len(node.args)) for node in nodes})
+        if op in PRIMITIVES and PRIMITIVES[op].code is None
+    ]
 
 
 class _Writer:
@@ -50,7 +66,7 @@ class _Writer:
                     [n for n in nodes if n.op == node.op and n.args[1:] == node.args[1:]], loops
                 )
             else:
-                self.lines.append(f"{_type(node)} n{node.number} = {_code(node)};")
+                self.lines.append(_statement(node))
                 self._known.add(node.number)
 
     def _integrals(self, sums: list[Expr], loops: int) -> None:
@@ -89,7 +105,19 @@ def _type(node: Expr) -> str:
     return PRIMITIVES[node.op].types[0] if node.op in PRIMITIVES else "V"
 
 
+def _statement(node: Expr) -> str:
+    if node.op != "call":
+        return f"{_type(node)} n{node.number} = {_code(node)};"
+    (function, count), name = node.data, f"n{node.number}"
+    arguments = ", ".join(_operand(arg, "V") for arg in node.args)
+    return f"V {name}[{count:d}]; {function}(lanes, (V[]){{{arguments}}}, {name});"
+
+
 def _code(node: Expr) -> str:
+    if node.op == "slot":
+        return "{}[{:d}]".format(*node.data)
+    if node.op == "part":
+        return f"n{node.args[0].number}[{node.data:d}]"
     if node.op == "input":
         return f"{'COLUMN' if node.depends else 'SCALAR'}({node.data:d})"
     if node.op in ("free", "direction"):

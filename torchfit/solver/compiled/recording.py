@@ -1,0 +1,154 @@
+"""One trial step of `loop.iterate`, run on stand-ins and printed as C.
+
+The method's code needs no change for this, since all its decisions are masks. The host's only
+knowledge is the tally, which here says "some" of everything.
+"""
+
+import copy
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfit.evaluators.fused.source import staged_source
+from torchfit.evaluators.fused.staging import Stage
+from torchfit.native.compiler import read_source
+from torchfit.solver.loop import iterate
+from torchfit.solver.method import Method, Tally
+from torchfit.solver.monitor import Monitor, figures_of, moves_of
+from torchfit.solver.objective import Objective
+from torchfit.solver.settings import Solver
+from torchfit.solver.state import State, Step, each_tensor
+from torchfit.solver.stopping import CRAWL_CHECK, Stops
+
+_SOME = -1
+
+
+class Recording(NamedTuple):
+    """Attributes:
+
+    state: One fit's state, for its shapes and types.
+    figures: The type of each of the history's figures.
+    """
+
+    source: str
+    state: State
+    figures: dict[str, torch.dtype]
+
+
+def givens_of(objective: Objective) -> dict[str, Any]:
+    """All the tensors of an objective that the loop reads."""
+    names = ["start", "magnitude", "spare", "dof"] + ["lower", "upper"] * objective.bounded
+    return {name: getattr(objective, name) for name in (*names, "linear", "prior")}
+
+
+def leaves(bundle: Any) -> Iterator[Tensor]:
+    """The tensors of nested tuples, in order."""
+    if isinstance(bundle, Tensor):
+        yield bundle
+    elif bundle is not None:
+        for field in bundle:
+            yield from leaves(field)
+
+
+def record(objective: Objective, solver: Solver, tolerance: float) -> Recording:
+    stage = Stage()
+    givens = givens_of(objective)
+    objective = _stand_in(stage, objective, givens)
+    monitor, last = _Log(), stage.slot("last", 0, torch.empty(1, dtype=torch.bool, device="cpu"))
+    with stage:
+        method, stops = _Masks(objective, solver), _Stops(objective, solver, tolerance)
+        stops.last = last
+        state = method.begin(objective.projected(objective.start))
+        monitor.report(objective, state, None)
+        unusable = ~(state.point.noise < torch.inf)
+        first = [*leaves(stops.at_start(state)), unusable, ~unusable, *monitor.row]
+    state = each_tensor(_Slots(stage, "state"), state)
+    with stage:
+        after = iterate(state, method, stops, monitor)
+        later = [*leaves(after), method.broken, method.accepted, *monitor.row]
+    offsets = list(accumulate((tensor.numel() for tensor in leaves(state)), initial=0))
+    status = next(i for i, tensor in enumerate(leaves(state)) if tensor is state.status)
+    sizes = {
+        "SIZE": len(objective.start),
+        "GIVEN": sum(tensor[..., 0].numel() for tensor in leaves(givens.values())),
+        "STATE": offsets[-1],
+        "STATUS": offsets[status],
+        "LOGGED": 1 + sum(tensor.numel() for tensor in monitor.row),
+        "TRIALS": CRAWL_CHECK,
+    }
+    head = "".join(f"#define {name} {size:d}\n" for name, size in sizes.items())
+    head += read_source("native", "cholesky.h") + read_source("evaluators", "fused", "runner.h")
+    template = read_source("solver", "compiled", "driver.c")
+    bodies = {"@FIRST": stage.formulas(first), "@NEXT": stage.formulas(later)}
+    return Recording(head + staged_source(template, bodies), state, monitor.figures)
+
+
+class _Slots:
+    """Gives tensors consecutive places in a C array."""
+
+    def __init__(self, stage: Stage, array: str) -> None:
+        self._stage, self._array, self._used = stage, array, 0
+
+    def __call__(self, tensor: Tensor) -> Tensor:
+        slot = self._stage.slot(self._array, self._used, tensor[..., :1])
+        self._used += slot.numel()
+        return slot
+
+
+def _stand_in(stage: Stage, objective: Objective, givens: dict[str, Any]) -> Objective:
+    """The objective of any one fit. A tensor that is not among the givens is out of reach."""
+    twin: Any = copy.copy(objective)
+    slots, calls = _Slots(stage, "given"), _Calls(stage)
+    vars(twin).update({name: None for name, v in vars(twin).items() if isinstance(v, Tensor)})
+    for name, given in givens.items():
+        pair = isinstance(given, tuple)
+        setattr(twin, name, tuple(map(slots, given)) if pair else each_tensor(slots, given))
+    twin.evaluator = calls
+    twin.structure = type(objective.structure)(objective.problem.layout, calls.solve)
+    return twin
+
+
+class _Calls:
+    """The evaluator and the linear solver, as the functions of driver.c."""
+
+    def __init__(self, stage: Stage) -> None:
+        self._call = stage.call
+
+    def gram(self, free: Tensor, _: Any, wanted: Tensor | None) -> Tensor:
+        wanted = free.new_ones(1) if wanted is None else wanted
+        return self._call("gram", [wanted, free], (len(free) + 1, len(free) + 1, 1))
+
+    def omega(self, free: Tensor, direction: Tensor, _: Any, wanted: Tensor) -> Tensor:
+        return self._call("omega", [wanted, free, direction], (len(free) + 1, 1))
+
+    def solve(self, matrix: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
+        below = [matrix[i, :i] for i in range(1, len(matrix))]
+        return self._call("solve", [diagonal, rhs, *below], rhs.shape)
+
+
+class _Masks(Method):
+    """Lets the loop run once, with no short cut."""
+
+    _tallies = 0
+
+    def tally(self, state: State, accepted: Tensor, broken: Tensor) -> Tally:
+        self.accepted, self.broken = accepted, broken
+        self._tallies += 1
+        return Tally(int(self._tallies == 1), _SOME, _SOME, _SOME, 0)
+
+
+class _Stops(Stops):
+    last: Tensor
+
+    def _crawling(self, accepted: Tensor) -> Tensor:
+        return accepted & self.last
+
+
+class _Log(Monitor):
+    def report(self, objective: Objective, state: State, step: Step | None) -> None:
+        figures = figures_of(objective, state, step)
+        self.figures = {name: figure.dtype for name, figure in figures.items()}
+        self.row = [*figures.values(), state.point.free, *moves_of(state, step)]

@@ -1,0 +1,154 @@
+"""Running the recorded loop: its arrays, and the history that it leaves."""
+
+import ctypes
+from collections import OrderedDict
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfit.evaluators.fused.evaluator import Fused
+from torchfit.evaluators.fused.expression import Unfusable
+from torchfit.native import compiler
+from torchfit.solver.compiled.recording import Recording, givens_of, leaves, record
+from torchfit.solver.monitor import PHASES, Iteration, Monitor, iteration_of
+from torchfit.solver.objective import Objective
+from torchfit.solver.settings import Solver
+from torchfit.solver.state import State, each_tensor
+from torchfit.solver.status import RUNNING
+from torchfit.solver.stopping import CRAWL_CHECK
+from torchfit.solver.structure import Independent
+
+# With more unknowns the loop takes long to compile, and its own cost matters little.
+_LARGEST = 16
+# Nor does that matter beside a pass of more operations than this, and Ctrl-C would have to wait.
+_MOST_WORK = 3e8
+_MOST_LOOPS = 64
+
+_loops: OrderedDict[Any, tuple[Recording, Any]] = OrderedDict()
+
+
+def compiled_loop(
+    objective: Objective, solver: Solver, tolerance: float, monitor: Monitor, width: int
+) -> "CompiledLoop | None":
+    """For up to `width` fits at a time, unless something needs Python between the steps."""
+    problem, evaluator, size = objective.problem, objective.evaluator, len(objective.start)
+    tables = (solver.min_scaling, solver.xtol_abs, objective.penalty)
+    if (
+        not isinstance(evaluator, Fused)
+        or not evaluator.self_contained
+        or type(objective.structure) is not Independent
+        or size > _LARGEST
+        or evaluator.work * width > _MOST_WORK
+        or monitor.watching
+        or any(table is not None for table in tables)
+        or not isinstance(solver.scaling, str | None)
+        or solver.newton
+        or solver.damping == "fletcher"
+    ):
+        return None
+    kinds = (objective.bounded, objective.prior is None, objective.linear is None)
+    shared = None if solver.xtol_shared is None else (objective.structure.shared, problem.batch)
+    key = (solver, tolerance, size, shared, kinds, compiler.environment())
+    with suppress(compiler.BuildError):
+        if (loop := _loops.get(key)) is None:
+            recording = record(objective, solver, tolerance)
+            function = compiler.load(recording.source).advance
+            function.restype = ctypes.c_int64
+            function.argtypes = [ctypes.c_int64] * 4 + [ctypes.c_void_p] * 6
+            loop = _loops[key] = (recording, function)
+            if len(_loops) > _MOST_LOOPS:
+                _loops.popitem(last=False)
+        return CompiledLoop(loop[0], loop[1], evaluator, monitor)
+    return None
+
+
+class CompiledLoop:
+    """A step that needs mending, as when a derivative is not finite, is left to `loop.iterate`."""
+
+    def __init__(
+        self, recording: Recording, function: Any, evaluator: Fused, monitor: Monitor
+    ) -> None:
+        self._recording, self._function = recording, function
+        self._evaluator, self._monitor = evaluator, monitor
+        self._sizes = [tensor.numel() for tensor in leaves(recording.state)]
+
+    def open(self, objective: Objective) -> State | None:
+        """The state some steps on from the start, or None if a start cannot be used as it is."""
+        table = objective.start.new_empty(sum(self._sizes), objective.start.shape[1])
+        mark = len(self._monitor.records)
+        running = self._advance(objective, table, True)
+        state = None if running is None else self._unpack(table)
+        if state is None or (running != 0 and not state.evaluations.all()):
+            del self._monitor.records[mark:]
+            return None
+        return state
+
+    def iterate(self, objective: Objective, state: State, leave: int) -> tuple[State, bool]:
+        """As `loop.iterate`. Also says whether it got that far."""
+        running: int | None = int((state.status == RUNNING).sum())
+        table = None
+        while running is not None and running > leave:
+            table = _pack(leaves(state), len(state.status)) if table is None else table
+            running = self._advance(objective, table, False)
+        state = state if table is None else self._unpack(table)
+        return state, running is not None and running >= 0
+
+    def _advance(self, objective: Objective, table: Tensor, fresh: bool) -> int | None:
+        """What `advance` of driver.c returns, or None if the kernels cannot be built."""
+        count, log, rows = table.shape[1], None, None
+        try:
+            passes, strict = self._evaluator.passes()
+        except Unfusable:
+            return None
+        givens = _pack(leaves(givens_of(objective).values()), count)
+        homes = self._evaluator.homes_of(objective.fits)
+        if self._monitor.has_room(objective):
+            width = 1 + len(self._recording.figures) + 3 * len(objective.start) + len(PHASES)
+            log = table.new_empty(CRAWL_CHECK + 1, width, count)
+            rows = table.new_empty(count, dtype=torch.int64)
+        arrays = [None if a is None else a.data_ptr() for a in (homes, givens, table, log, rows)]
+        running = self._function(count, fresh, strict, torch.get_num_threads(), passes, *arrays)
+        if log is not None and rows is not None:
+            self._remember(objective, log, rows, fresh)
+        return running
+
+    def _remember(self, objective: Objective, log: Tensor, rows: Tensor, fresh: bool) -> None:
+        accepted = (log[:, 0] != 0) & (torch.arange(len(log), device="cpu")[:, None] < rows)
+        for trial, some in enumerate(accepted.any(1).tolist()):
+            if some and (trial or fresh):
+                make = partial(_iteration, objective, self._recording.figures, log, rows, trial)
+                self._monitor.remember(objective, make)
+
+    def _unpack(self, table: Tensor) -> State:
+        parts = iter(table.split_with_sizes(self._sizes))
+
+        def field(like: Tensor) -> Tensor:
+            part = next(parts)
+            part = part if like.ndim == 2 else part.view(*like.shape[:-1], -1)
+            return part if like.dtype == part.dtype else part.to(like.dtype)
+
+        return each_tensor(field, self._recording.state)
+
+
+def _pack(tensors: Any, count: int) -> Tensor:
+    """`(numbers, fits)`, in float64."""
+    return torch.cat([t.reshape(-1, t.shape[-1]).expand(-1, count) for t in tensors]).double()
+
+
+def _iteration(
+    objective: Objective, dtypes: dict[str, torch.dtype], log: Tensor, rows: Tensor, trial: int
+) -> Iteration:
+    """The record of a trial step, of the fits that took it."""
+    columns = (rows > trial).nonzero()[:, 0]
+    row, size = log[trial][1:, columns], len(objective.start)
+    figures, *moves, seconds = row.split([len(dtypes), size, size, size, len(PHASES)])
+    return iteration_of(
+        objective,
+        columns if objective.fits is None else objective.fits[columns],
+        moves,
+        dict(zip(PHASES, seconds.sum(1).tolist(), strict=True)),
+        {name: part.to(dtypes[name]) for name, part in zip(dtypes, figures, strict=True)},
+    )
