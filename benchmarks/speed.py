@@ -43,6 +43,5 @@ def main(names=fits.NAMES):
         )
         for peer, run in peers.installed(name, workload).items():
             seconds, chi2 = best_time(run)
-            print(
-                f"  {peer:10} {seconds * 1e3:8.2f} {theirs / seconds:21.2f} {chi2 / reference:37.10f}"
-            )
+            times = f"{seconds * 1e3:8.2f} {theirs / seconds:21.2f}"
+            print(f"  {peer:10} {times} {chi2 / reference:37.10f}")

@@ -55,7 +55,7 @@ def small(seed=0):
     rng = np.random.default_rng(seed)
     x = np.linspace(-10, 10, 200)
     y = peak(np, x, 10, 0.7, 1.5, 2) + rng.normal(0, 0.3, x.shape)
-    start = dict(height=7.0, center=0.0, width=2.5, offset=1.0)
+    start = {"height": 7.0, "center": 0.0, "width": 2.5, "offset": 1.0}
     return Workload(x, y, start, lambda: _curve_fit(_numpy(peak), x, y, [*start.values()]))
 
 
@@ -65,7 +65,15 @@ def large(seed=0, side=1000):
     axis = np.linspace(0, 200, side)
     x = np.asfortranarray(np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2))
     y = ellipse(np, x, 3, 100, 95, 20, 40, 0.4, 10) + rng.normal(0, 0.2, len(x))
-    start = dict(height=2.0, x0=90.0, y0=105.0, sx=25.0, sy=30.0, theta=0.2, offset=9.0)
+    start = {
+        "height": 2.0,
+        "x0": 90.0,
+        "y0": 105.0,
+        "sx": 25.0,
+        "sy": 30.0,
+        "theta": 0.2,
+        "offset": 9.0,
+    }
     return Workload(x, y, start, lambda: _curve_fit(_numpy(ellipse), x, y, [*start.values()]))
 
 
@@ -75,7 +83,7 @@ def coupled(seed=0, curves=1000, points=200):
     x = np.linspace(0, 40, points)
     local = rng.uniform([50, 20, 1], [150, 80, 10], (curves, 3))
     y = decays(np, x, 2, 9, *local.T[..., None]) + rng.normal(0, 1, (curves, points))
-    start = dict(tau1=1.0, tau2=15.0, a1=80.0, a2=40.0, offset=3.0)
+    start = {"tau1": 1.0, "tau2": 15.0, "a1": 80.0, "a2": 40.0, "offset": 3.0}
     rows = np.arange(curves * points)
     own = 2 + 3 * (rows // points)[:, None] + np.arange(3)
     columns = np.column_stack([np.zeros_like(rows), np.ones_like(rows), own]).ravel()
@@ -107,7 +115,7 @@ def batch(seed=0, fits=100_000, peer_fits=1000):
     x = np.stack(np.meshgrid(np.arange(7.0), np.arange(7.0)), -1).reshape(-1, 2)
     truth = rng.uniform([300, 2.5, 2.5, 0.9, 5], [700, 3.5, 3.5, 1.3, 15], (fits, 5))
     y = spot(np, x, *truth.T[..., None]) + rng.normal(0, 8, (fits, 49))
-    start = dict(height=450.0, x0=3.0, y0=3.0, width=1.0, offset=8.0)
+    start = {"height": 450.0, "x0": 3.0, "y0": 3.0, "width": 1.0, "offset": 8.0}
 
     def peer():
         return sum(_curve_fit(_numpy(spot), x, row, [*start.values()]) for row in y[:peer_fits])
@@ -126,7 +134,14 @@ def other(seed=0, points=1_000_000):
     rng = np.random.default_rng(seed)
     x = np.linspace(1, 100, points)
     y = skewed(np, x, 5, 40, 6, 1.5, 0.3, 0.6) + rng.normal(0, 0.2, points)
-    start = dict(height=4.0, center=42.0, width=5.0, skew=1.0, slope=0.5, exponent=0.5)
+    start = {
+        "height": 4.0,
+        "center": 42.0,
+        "width": 5.0,
+        "skew": 1.0,
+        "slope": 0.5,
+        "exponent": 0.5,
+    }
     return Workload(x, y, start, lambda: _curve_fit(_numpy(skewed), x, y, [*start.values()]))
 
 
@@ -137,7 +152,7 @@ def integral(seed=0, points=500):
     s = (7.5 + 1) / 2
     exact = np.pi / 2 * 0.8**-s * special.gamma(s) * special.gammainc(s, 0.8 * x**2)
     y = exact + rng.normal(0, 0.3, points)
-    start = dict(a=6.0, b=1.0)
+    start = {"a": 6.0, "b": 1.0}
 
     def model(x, a, b):
         def integrand(u):

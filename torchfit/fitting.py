@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from torchfit.evaluators.probing import first_output
+from torchfit.modes import own_modes
 from torchfit.problem.data import Data
 from torchfit.problem.losses import Loss
 from torchfit.problem.params import Model, Param
 from torchfit.problem.problem import Penalty, Problem
 from torchfit.results.result import Result
-from torchfit.running import as_solver, deliver, own_modes, run
+from torchfit.running import as_solver, deliver, run
 from torchfit.solver.monitor import Iteration
 from torchfit.solver.settings import Solver
 

@@ -1,12 +1,12 @@
 """One problem, from its start to a result."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
+from torchfit.evaluators.fused.evaluator import Fused
 from torchfit.evaluators.linearity import check_linear
 from torchfit.evaluators.selection import Selection
 from torchfit.notices import Notice, collect, notify
@@ -21,13 +21,6 @@ from torchfit.solver.monitor import History, Iteration, Monitor
 from torchfit.solver.objective import Objective
 from torchfit.solver.settings import Solver
 from torchfit.solver.status import Status
-
-
-@contextmanager
-def own_modes() -> Iterator[None]:
-    """The autograd modes that a fit runs in, whatever the caller's are."""
-    with torch.inference_mode(False), torch.no_grad():
-        yield
 
 
 def as_solver(solver: Solver | None) -> Solver:
@@ -60,8 +53,10 @@ def run(
             curves = Curves(selection, objective, solver, solution.free)
             if not problem.batch and solution.status == Status.INVALID_START:
                 check_values(curves)
-                refuse_start(solution)
-            if selection.confirms(evaluator, curves.table):
+                # Only the model as written may refuse a start.
+                if not isinstance(evaluator, Fused):
+                    refuse_start(solution)
+            elif selection.confirms(evaluator, curves.table):
                 break
     notices = selection.notices + (at_solution(curves) if heard else [])
     with collect():

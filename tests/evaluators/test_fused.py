@@ -12,9 +12,9 @@ import torchfit
 from torchfit import Data, Model, Param
 from torchfit.evaluators.fused.evaluator import Fused
 from torchfit.evaluators.selection import Selection
+from torchfit.modes import own_modes
 from torchfit.problem.losses import Loss
 from torchfit.problem.problem import Problem
-from torchfit.running import own_modes
 
 RNG = np.random.default_rng(0)
 X = torch.linspace(0.1, 3, 21, dtype=torch.float64)

@@ -12,12 +12,12 @@ from torchfit.compat import arguments
 from torchfit.compat.arguments import as_array, first_tensor
 from torchfit.compat.calling import Call, find_call
 from torchfit.compat.solving import Answer, solve
+from torchfit.modes import own_modes
 from torchfit.notices import collect, notify
 from torchfit.problem.data import Data
 from torchfit.problem.losses import Loss
 from torchfit.problem.params import Model
 from torchfit.problem.problem import Problem
-from torchfit.running import own_modes
 from torchfit.solver.status import Status
 
 _DIFFERENCES = {"2-point": "forward_difference", "3-point": "central"}

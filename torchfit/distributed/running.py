@@ -18,6 +18,7 @@ from torchfit.distributed.share import Share, Summed
 from torchfit.evaluators import probing
 from torchfit.evaluators.linearity import check_linear
 from torchfit.evaluators.selection import Selection
+from torchfit.modes import own_modes
 from torchfit.notices import Notice, collect
 from torchfit.problem.digest import digest, digest_of
 from torchfit.problem.guessing import can_guess
@@ -33,7 +34,6 @@ from torchfit.running import (
     check_enough,
     check_values,
     deliver,
-    own_modes,
     refuse_start,
     run,
 )

@@ -45,6 +45,7 @@ class Evaluator(ABC):
 
     label: str
     solve: SmallSolve | None = None
+    _known: tuple[Tensor, list[tuple[Tensor, Tensor]]] | None = None
 
     def __init__(self, problem: Problem, groups: Sequence[Group]) -> None:
         self.problem, self.groups = problem, groups
@@ -93,11 +94,7 @@ class Evaluator(ABC):
         if self._in_order:
             return work(Request(0, datasets, free, *more))
         whole = None
-        for index, group in enumerate(self.groups):
-            columns, places = group.datasets, None
-            if datasets is not None:
-                columns = (self._homes[0][datasets] == index).nonzero()[:, 0]
-                places = self._homes[1][datasets[columns]]
+        for index, (columns, places) in enumerate(self._routes(datasets)):
             if len(columns):
                 parts = (None if array is None else array[..., columns] for array in more)
                 part = work(Request(index, places, free[:, columns], *parts))
@@ -106,6 +103,16 @@ class Evaluator(ABC):
                 whole[..., columns] = part
         assert whole is not None
         return whole
+
+    def _routes(self, datasets: Tensor | None) -> Sequence[tuple[Tensor, Tensor | None]]:
+        """Each group's columns and places. Finding them makes the host wait, so they are kept."""
+        if datasets is None:
+            return [(group.datasets, None) for group in self.groups]
+        if (known := self._known) is None or known[0] is not datasets:
+            homes = self._homes[:, datasets]
+            columns = [(homes[0] == index).nonzero()[:, 0] for index in range(len(self.groups))]
+            known = self._known = (datasets, [(part, homes[1, part]) for part in columns])
+        return known[1]
 
     @cached_property
     def _homes(self) -> Tensor:

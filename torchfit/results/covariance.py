@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfit.modes import own_modes
 from torchfit.solver.structure import Solve
 
 # In units of eps times the largest eigenvalue: a smaller eigenvalue is rounding.
@@ -97,7 +98,8 @@ class Covariance:
         own = part.own.diagonal().T
         if not len(part.shared):
             return own.reshape(-1, len(self.factor))
-        own = own + torch.einsum("lsd,st,ltd->ld", self.lift, part.shared, self.lift)
+        with own_modes():
+            own = own + torch.einsum("lsd,st,ltd->ld", self.lift, part.shared, self.lift)
         return torch.cat([part.shared.diagonal(), own.flatten()])[:, None]
 
     def _block(self, part: Part, rows: np.ndarray, fits: slice) -> Tensor:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfit.modes import own_modes
 from torchfit.notices import notify
 from torchfit.problem.function import Function
 from torchfit.results import intervals
@@ -69,7 +70,8 @@ class Result:
     def covariance(self) -> Tensor:
         free = self._record.naming.free
         check_size("the covariance", len(self._record.chi2), len(free), len(free))
-        return self._each(self._record.covariance.matrix(free))
+        with own_modes():
+            return self._each(self._record.covariance.matrix(free))
 
     @cached_property
     def correlation(self) -> Tensor:
@@ -139,20 +141,20 @@ class Result:
     def derived(self) -> Derived:
         """By name, the value and error of what the model's method `derived(params)` returns."""
         if self._derived is None and self._function is not None:
-            with torch.inference_mode(False):
+            with own_modes(grad=True):
                 self._derived = model_derived(self._record, self._function)
         return dict(self._derived or {})
 
     @cached_property
     def residuals(self) -> Tensor:
         """(y - f) / sigma in the shape of y, and 0 at unused points. A list's are end to end."""
-        with torch.no_grad():
+        with own_modes():
             return self._sign * self._live("residuals").residuals()
 
     @cached_property
     def jacobian(self) -> Tensor:
         """`(points, len(names))` df/dp / sigma. A complex point has two rows."""
-        with torch.inference_mode(False), torch.no_grad():
+        with own_modes():
             return self._live("jacobian").jacobian()
 
     @cached_property
@@ -204,7 +206,8 @@ class Result:
         """The ends of a parameter's likelihood-profile interval, found by refitting."""
         from torchfit.results.profiles import profile
 
-        return profile(self._record, self._live("profile"), name, level)
+        with own_modes():
+            return profile(self._record, self._live("profile"), name, level)
 
     def band(
         self,
@@ -227,7 +230,7 @@ class Result:
             raise ValueError("sigma has a meaning only for kind='prediction'")
         record, curves, dataset = self._record, self._live("band"), self._dataset(dataset)
         quantile = intervals.quantile(record, level)[dataset * record.naming.batch]
-        with torch.inference_mode(False), torch.no_grad():
+        with own_modes():
             values = self.predict(x, dataset)
             variance = intervals.curve_variance(record, curves, x, values, dataset)
             if kind == "prediction":
@@ -239,7 +242,7 @@ class Result:
 
     def derive(self, function: Callable[[dict[str, Tensor]], Tensor]) -> tuple[Tensor, Tensor]:
         """The value and standard error of `function(params)`; in a batch, for each member."""
-        with torch.inference_mode(False):
+        with own_modes(grad=True):
             value, error = intervals.derived(self._record, function)
         if any(param.requires_grad for param in self.params.values()):
             value = (torch.func.vmap(function) if self._record.naming.batch else function)(
