@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torchfit.models.search import Search
+from torchfit.models.search import search
 from torchfit.models.tree import (
     Foreign,
     Join,
@@ -23,6 +23,7 @@ from torchfit.models.tree import (
     map_leaves,
     split,
 )
+from torchfit.notices import notify
 from torchfit.problem.arrays import to_tensor, to_x
 from torchfit.problem.data import Data
 from torchfit.problem.guessing import Points, Task
@@ -115,6 +116,17 @@ class ReadyModel(nn.Module):
             parts[str(id(leaf))] = part if isinstance(part, Tensor) else like.new_tensor(part)
         return parts
 
+    def _check_range(self, low: float, high: float) -> None:
+        for leaf in leaves(self._tree()):
+            origin = leaf.module._origin if isinstance(leaf, Ready) else None
+            if origin is None:
+                continue
+            if 0 < leaf.module._reach * (high - low) < max(low - origin, origin - high):
+                notify(
+                    f"x runs from {low:.12g} to {high:.12g}, far from the origin of {leaf.kind} at "
+                    f"{origin:.12g}, so the fit may be lost to rounding: give it origin={low:.12g}"
+                )
+
     def _guess(self, points: Points, task: Task) -> tuple[Values, Tensor]:
         first = self._first_names()
 
@@ -123,7 +135,7 @@ class ReadyModel(nn.Module):
                 return leaf.renamed(first.__getitem__)
             return Known(leaf.module, leaf.renamed(first.__getitem__).names, "", str(id(leaf)))
 
-        return Search(map_leaves(self._tree(), prepare), task).run(points)
+        return search(map_leaves(self._tree(), prepare), points, task)
 
 
 class Formula(ReadyModel):
@@ -137,7 +149,8 @@ class Formula(ReadyModel):
         _rough: The candidates are too coarse to start a fit from.
         _resolution: Longer curves are averaged down to this many points for the guess.
         _variables: The arrays in x, or 0 if it is not used.
-        _options: What the formula depends on besides its parameters.
+        _origin: The x at which the parameters hold, if the formula needs one.
+        _reach: How far the data may lie from there, in units of their range.
     """
 
     _linear: tuple[str, ...] = ("amplitude",)
@@ -147,7 +160,8 @@ class Formula(ReadyModel):
     _rough = False
     _resolution = 1024
     _variables = 1
-    _options: tuple[Any, ...] = ()
+    _origin: Any = None
+    _reach = 10.0
 
     def __init__(self, prefix: str, **params: Any) -> None:
         super().__init__()
@@ -204,7 +218,7 @@ class Composite(ReadyModel):
                             "as in Gaussian(prefix='a_') or prefixed(model, 'a_'), or tie the two "
                             "by giving both the same Param"
                         )
-                    table[name] = tensor  # type: ignore[assignment]
+                    table[name] = tensor
 
     def _tree(self) -> Node:
         return self._root
@@ -229,6 +243,11 @@ def prefixed(model: nn.Module, prefix: str) -> ReadyModel:
 
 def _combine(sign: str, *operands: Any) -> ReadyModel:
     modules = [Number(float(item)) if isinstance(item, Real) else item for item in operands]
+    if any(callable(item) and not isinstance(item, nn.Module) for item in operands):
+        raise TypeError(
+            f"{sign} joins models: call a class, as in Gaussian(), and wrap a function as "
+            "Model(function, **starts)"
+        )
     if not all(isinstance(module, nn.Module) for module in modules):
         return NotImplemented
     parts = tuple(part for module in modules for part in split(_tree_of(module), sign))

@@ -15,11 +15,30 @@ from torchfit.special import voigt
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 
-class Gaussian(Formula):
+class Peak(Formula):
+    """A line shape. `_widths` holds each of its widths as a share of the fwhm."""
+
+    _turn = 1
+    _resolution = 4096
+    _widths: ClassVar[dict[str, float]]
+
+    def _shape(self, center: Tensor, fwhm: Tensor) -> Values:
+        return {"center": center} | {name: share * fwhm for name, share in self._widths.items()}
+
+    def _footprint(self, params: Values) -> tuple[Tensor, Tensor]:
+        """The inverse of `_shape`."""
+        fwhm = sum(params[name] / share for name, share in self._widths.items())
+        return params["center"], torch.as_tensor(fwhm / len(self._widths))
+
+    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
+        return self._shape(*_bumps(points, lower["center"], upper["center"]))
+
+
+class Gaussian(Peak):
     """amplitude exp(-(x - center)^2 / (2 sigma^2)). Derived: fwhm, area."""
 
     _limits: ClassVar = {"sigma": POSITIVE}
-    _turn = 1
+    _widths: ClassVar = {"sigma": 1 / FWHM_PER_SIGMA}
 
     def __init__(
         self, *, amplitude: Any = None, center: Any = None, sigma: Any = None, prefix: str = ""
@@ -33,16 +52,12 @@ class Gaussian(Formula):
     def _derive(self, amplitude: Tensor, center: Tensor, sigma: Tensor) -> Values:
         return {"fwhm": FWHM_PER_SIGMA * sigma, "area": math.sqrt(2 * math.pi) * amplitude * sigma}
 
-    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
-        center, fwhm = _bumps(points, lower["center"], upper["center"])
-        return {"center": center, "sigma": fwhm / FWHM_PER_SIGMA}
 
-
-class Lorentzian(Formula):
+class Lorentzian(Peak):
     """amplitude / (1 + (x - center)^2 / gamma^2). Derived: fwhm, area."""
 
     _limits: ClassVar = {"gamma": POSITIVE}
-    _turn = 1
+    _widths: ClassVar = {"gamma": 0.5}
 
     def __init__(
         self, *, amplitude: Any = None, center: Any = None, gamma: Any = None, prefix: str = ""
@@ -56,19 +71,15 @@ class Lorentzian(Formula):
     def _derive(self, amplitude: Tensor, center: Tensor, gamma: Tensor) -> Values:
         return {"fwhm": 2 * gamma, "area": math.pi * amplitude * gamma}
 
-    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
-        center, fwhm = _bumps(points, lower["center"], upper["center"])
-        return {"center": center, "gamma": fwhm / 2}
 
-
-class Voigt(Formula):
+class Voigt(Peak):
     """A Gaussian of deviation sigma convolved with a Lorentzian of half width gamma.
 
     Derived: fwhm, area.
     """
 
     _limits: ClassVar = {"sigma": POSITIVE, "gamma": POSITIVE}
-    _turn = 1
+    _widths: ClassVar = {"sigma": 0.28, "gamma": 0.28}
     _rough = True
 
     def __init__(
@@ -85,31 +96,37 @@ class Voigt(Formula):
     def _formula(
         self, x: Tensor, amplitude: Tensor, center: Tensor, sigma: Tensor, gamma: Tensor
     ) -> Tensor:
+        sigma = _off_zero(sigma, gamma)
         return amplitude / _summit(sigma, gamma) * voigt(x - center, sigma, gamma)
 
+    def _sketch(
+        self, x: Tensor, amplitude: Tensor, center: Tensor, sigma: Tensor, gamma: Tensor
+    ) -> Tensor:
+        """A pseudo-Voigt within 2% of the height, at a small part of the cost."""
+        half = _half_width(sigma, gamma)
+        ratio = gamma / half
+        return amplitude * _blend((x - center) / half, ratio * (1.08 - 0.08 * ratio))
+
     def _derive(self, amplitude: Tensor, center: Tensor, sigma: Tensor, gamma: Tensor) -> Values:
+        sigma = _off_zero(sigma, gamma)
         summit = _summit(sigma, gamma)
-        # Olivero and Longbothum (1977) is good to 2e-4, and each chord step gains three digits.
-        half = 0.5346 * gamma + torch.sqrt(0.2166 * gamma**2 + 2 * math.log(2) * sigma**2)
+        # Each chord step gains three digits.
+        half = _half_width(sigma, gamma)
         rise = voigt(1.001 * half, sigma, gamma) - voigt(0.999 * half, sigma, gamma)
         run = 0.002 * half
         for _ in range(3):
             half = half - (voigt(half, sigma, gamma) - summit / 2) * run / rise
         return {"fwhm": 2 * half, "area": amplitude / summit}
 
-    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
-        center, fwhm = _bumps(points, lower["center"], upper["center"])
-        return {"center": center, "sigma": 0.28 * fwhm, "gamma": 0.28 * fwhm}
 
-
-class PseudoVoigt(Formula):
+class PseudoVoigt(Peak):
     """A Lorentzian and a Gaussian of one fwhm; `fraction` is the Lorentzian's share of the height.
 
     Derived: area.
     """
 
     _limits: ClassVar = {"fwhm": POSITIVE, "fraction": (0.0, 1.0)}
-    _turn = 1
+    _widths: ClassVar = {"fwhm": 1.0}
 
     def __init__(
         self,
@@ -125,17 +142,32 @@ class PseudoVoigt(Formula):
     def _formula(
         self, x: Tensor, amplitude: Tensor, center: Tensor, fwhm: Tensor, fraction: Tensor
     ) -> Tensor:
-        z = 2 * (x - center) / fwhm
-        gaussian = torch.exp(-math.log(2) * z * z)
-        return amplitude * (fraction / (1 + z * z) + (1 - fraction) * gaussian)
+        return amplitude * _blend(2 * (x - center) / fwhm, fraction)
+
+    def _shape(self, center: Tensor, fwhm: Tensor) -> Values:
+        return super()._shape(center, fwhm) | {"fraction": torch.full_like(fwhm, 0.5)}
 
     def _derive(self, amplitude: Tensor, center: Tensor, fwhm: Tensor, fraction: Tensor) -> Values:
         shape = math.pi * fraction + math.sqrt(math.pi / math.log(2)) * (1 - fraction)
         return {"area": amplitude * fwhm * shape / 2}
 
-    def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
-        center, fwhm = _bumps(points, lower["center"], upper["center"])
-        return {"center": center, "fwhm": fwhm, "fraction": torch.full_like(fwhm, 0.5)}
+
+def _blend(z: Tensor, fraction: Tensor) -> Tensor:
+    """The pseudo-Voigt of unit height, with z in half widths."""
+    return fraction / (1 + z * z) + (1 - fraction) * torch.exp(-math.log(2) * z * z)
+
+
+def _half_width(sigma: Tensor, gamma: Tensor) -> Tensor:
+    """The Voigt's, to 2e-4, by Olivero and Longbothum (1977)."""
+    return 0.5346 * gamma + torch.sqrt(0.2166 * gamma**2 + 2 * math.log(2) * sigma**2)
+
+
+def _off_zero(sigma: Tensor, gamma: Tensor) -> Tensor:
+    """The profile is even in sigma, so at sigma = 0 no slope tells whether that is the optimum.
+
+    This shift gives it one, and changes its values by about 1e-14.
+    """
+    return sigma + 1e-14 * gamma * (gamma / (sigma + 3e-7 * gamma))
 
 
 def _summit(sigma: Tensor, gamma: Tensor) -> Tensor:

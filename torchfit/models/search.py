@@ -1,264 +1,231 @@
 """Guessing a sum, term by term, on what the other terms leave.
 
 Each formula offers candidates for its shape. They are judged with all the amplitudes solved for,
-as in orthogonal matching pursuit. Values are `(curves, 1)`, or `(candidates, curves, 1)`.
+as in orthogonal matching pursuit. Peaks that overlap look like one at first, so a new peak is also
+tried as one half of each that is already there.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchfit.models.points import tidy
-from torchfit.models.projection import dot, project, regress
-from torchfit.models.tree import Join, Known, Node, Ready, Values, leaves, split
+from torchfit.models.separable import Fit, Separable, best, choose, put, select
+from torchfit.models.tree import Join, Leaf, Node, Ready, Sketch, Values, leaves, map_leaves, split
 from torchfit.problem.guessing import Points, Task
 
-_STEPS = 8
-_DAMPINGS = (1e-5, 2e-2, 2.0)
-# Refining ends once a step takes less than this share off the sum of squares.
-_PROGRESS = 1e-2
+# A new peak is tried as a half of this many others, those that fit worst.
+_MOST_SPLITS = 3
+_MOST_SWEEPS = 3
+# Peaks of both signs can mimic a blend, so they must fit better by this many units of chi2.
+_MIXED_SIGNS = 10.0
 
 
-class Fit(NamedTuple):
-    values: Values
-    cost: Tensor
-    residuals: Tensor
-    basis: list[Tensor]
-
-
-class Search:
-    def __init__(self, root: Node, task: Task) -> None:
-        self.root, self.task = root, task
-        self.formulas = [leaf.module for leaf in leaves(root) if isinstance(leaf, Ready)]
-
-    def run(self, points: Points) -> tuple[Values, Tensor]:
-        """The values, and the weighted sum of squares that they leave."""
-        for formula in self.formulas:
-            if formula._variables not in (0, len(points.x)):
-                raise ValueError(
-                    f"{type(formula).__name__} needs a value of x for each point of y, but their "
-                    "shapes do not match"
-                )
-        most = max(formula._resolution for formula in self.formulas)
-        points = tidy(points, most, self.task.loss.robust)
-        terms = split(self.root, "+")
-        values = self._guess_sum(terms, points, self.task.lower | points.known)
-        if self.task.loss.name == "poisson":
-            values = self._lift(terms, points, values)
-        cost = self._solve(terms, points, values, hold=True).cost
-        if self.task.loss.name == "poisson":
-            cost = cost.where((self.root(_x(points), values) >= 0).all(-1, True), torch.inf)
-        return values, cost
-
-    def _guess_sum(self, terms: Sequence[Node], points: Points, values: Values) -> Values:
-        shaped = sorted((term for term in terms if self._shape_names([term])), key=self._turn)
-        placed = [term for term in terms if term not in shaped]
-        rough = len(shaped) > 1 or any(isinstance(t, Join) or t.module._rough for t in shaped)
-        if not shaped:
-            return self._solve(terms, points, values).values
-        for term in shaped:
-            values = self._place(term, placed, points, values)
-            placed.append(term)
-            if rough:
-                values, cost = self._refine(placed, points, values)
-        # The first terms were chosen while the later ones were still part of the residuals.
-        for term in shaped if len(shaped) > 1 else ():
-            others = [other for other in placed if other is not term]
-            trial, found = self._refine(placed, points, self._place(term, others, points, values))
-            values, cost = _choose(found < cost, trial, values), found.minimum(cost)
-        return self._sort_alike(shaped, values)
-
-    def _place(self, term: Node, others: list[Node], points: Points, values: Values) -> Values:
-        """Guess one term, given the shapes of the others."""
-        left = self._solve(others, points, values).residuals / points.weight
-        left = points._replace(y=left.where(points.weight > 0, 0.0))
-        if isinstance(term, Join):
-            values = self._place_factors(term.parts, left, values, bool(others))
-            return self._solve([*others, term], points, values).values
-        lower, upper = self.task.lower, self.task.upper
-        tied = {name: values[name] for name in self._shape_names(others)}
-        lower, upper = term.own(lower | tied), term.own(upper | tied)
-        candidates = {
-            term.names[name]: value.clamp(lower[name], upper[name])
-            for name, value in term.module._candidates(left, lower, upper).items()
-        }
-        return _best(self._solve([*others, term], points, values | candidates))[0]
-
-    def _place_factors(
-        self, factors: Sequence[Node], points: Points, values: Values, offset: bool
-    ) -> Values:
-        if offset:
-            level = points.y.where(points.weight > 0, torch.nan).nanmedian(1, True).values
-            points = points._replace(y=points.y - level)
-        unknown = [factor for factor in factors if self._unknown([factor])]
-        ready = [factor for factor in factors if factor not in unknown]
-        for factor in sorted(unknown, key=self._turn, reverse=True) * min(2, len(unknown)):
-            scale = torch.ones_like(points.y)
-            for other in ready:
-                scale = scale if other is factor else scale * other(_x(points), values)
-            # Where the other factors all but vanish, the data say nothing about this one.
-            floor = 1e-6 * scale.square().amax(1, True)
-            y = points.y * scale / (scale.square() + floor)
-            weight = points.weight * (scale.square() + floor).sqrt()
-            values = self._guess_sum(
-                split(factor, "+"), points._replace(y=y, weight=weight), values
+def search(root: Node, points: Points, task: Task) -> tuple[Values, Tensor]:
+    """`(curves, 1)` the values, and the weighted sum of squares that they leave."""
+    formulas = [leaf.module for leaf in leaves(root) if isinstance(leaf, Ready)]
+    for formula in formulas:
+        if formula._variables not in (0, len(points.x)):
+            raise ValueError(
+                f"{type(formula).__name__} needs a value of x for each point of y, but their "
+                "shapes do not match"
             )
-            ready += [factor] * (factor not in ready)
+    points = tidy(points, max(formula._resolution for formula in formulas), task.loss.robust)
+    curves, terms = Separable(points, task), split(root, "+")
+    sketch = map_leaves(root, lambda leaf: Sketch(**vars(leaf)) if type(leaf) is Ready else leaf)
+    values = _guess_sum(curves, split(sketch, "+"), task.lower | points.known)
+    if task.loss.name != "poisson":
+        return values, curves.solve(terms, values, hold=True).cost
+    values = _lift(curves, root, values)
+    cost = curves.solve(terms, values, hold=True).cost
+    return values, cost.where((root(curves.x, values) >= 0).all(-1, True), torch.inf)
+
+
+def _guess_sum(curves: Separable, terms: Sequence[Node], values: Values) -> Values:
+    shaped = sorted((t for t in terms if curves.shapes([t])), key=partial(_turn, curves.task))
+    placed = [term for term in terms if term not in shaped]
+    if not shaped:
+        return curves.solve(terms, values).values
+    if len(shaped) == 1 and _peaks(shaped) and not _peaks(shaped)[0].module._rough:
+        return _lone_peak(curves, _peaks(shaped)[0], placed, values)
+    for term in shaped:
+        values, cost = _add(curves, term, placed, values)
+        placed.append(term)
+    if len(shaped) > 1:
+        values = _revise(curves, shaped, placed, values, cost, _MOST_SWEEPS)
+    return _sort_alike(curves.task, shaped, values)
+
+
+def _lone_peak(curves: Separable, peak: Ready, others: list[Node], values: Values) -> Values:
+    """A candidate is good enough as it stands, unless one of the other sign fits about as well."""
+    fit = _candidates(curves, peak, others, values)
+    found, cost = best(fit.values, fit.cost)
+    rows = (_opposite(peak, fit, found)[1] < 3 * cost).nonzero()[:, 0]
+    if not len(rows):
+        return found
+    return put(found, rows, _add(curves.take(rows), peak, others, select(values, rows))[0])
+
+
+def _revise(
+    curves: Separable,
+    shaped: list[Node],
+    terms: list[Node],
+    values: Values,
+    cost: Tensor,
+    most: int,
+) -> Values:
+    """Place each term again: the first were chosen while the later ones were in the residuals."""
+    before = cost
+    for term in shaped:
+        trial, found = _add(curves, term, [t for t in terms if t is not term], values)
+        values, cost = choose(found < cost, trial, values), found.minimum(cost)
+    rows = (cost < 0.95 * before).nonzero()[:, 0]
+    if most == 1 or not len(rows):
         return values
+    again = _revise(curves.take(rows), shaped, terms, select(values, rows), cost[rows], most - 1)
+    return put(values, rows, again)
 
-    def _solve(
-        self, terms: Sequence[Node], points: Points, values: Values, hold: bool = False
-    ) -> Fit:
-        """The terms with their unknown amplitudes at their best, unless `hold`."""
-        x, y, weight = _x(points), points.y, points.weight
-        one = y.new_ones(())
-        columns: dict[str, Any] = defaultdict(float)
-        spare = []
-        for term in terms:
-            if isinstance(term, Known) and self.task.free.intersection(term.names.values()):
-                # The user's start may be far off, so its size, level and slope are left open.
-                spare += [term(x, values), one, *(a - a.mean(1, True) for a in points.x)]
-                continue
-            names = [] if hold else self._amplitudes(term)
-            zeros = values | dict.fromkeys(names, one * 0)
-            pure = isinstance(term, Ready) and len(names) == len(term.module._linear)
-            base = None if pure else term(x, zeros)
-            y = y if base is None else y - base
-            for name in names:
-                column = term(x, zeros | {name: one})
-                column = column if base is None else column - base
-                columns[name] = columns[name] + column if name in columns else column
-        design, y = [column * weight for column in (*columns.values(), *spare)], y * weight
-        solution, residuals, basis = regress(design, y)
-        ends = [(self.task.lower[name], self.task.upper[name]) for name in columns]
-        for i, (lower, upper) in enumerate(ends):
-            inside = solution[i].clamp(lower, upper)
-            if (out := (solution[i] < lower) | (solution[i] > upper)).any():
-                y, design[i] = y - design[i] * (inside * out), design[i] * ~out
-                again, residuals, basis = regress(design, y)
-                held = [(column == 0).all(-1, True) for column in design]
-                solution[i] = inside
-                solution = [a.where(h, b) for a, h, b in zip(solution, held, again, strict=True)]
-        found = {name: solution[i].clamp(*ends[i]) for i, name in enumerate(columns)}
-        cost = dot(residuals, residuals) + sum(0 * value for value in found.values())
-        return Fit(values | found, cost.nan_to_num(torch.inf, torch.inf), residuals, basis)
 
-    def _refine(self, terms: list[Node], points: Points, values: Values) -> tuple[Values, Tensor]:
-        """A few damped Gauss-Newton steps in the shapes, by Kaufman's variable projection."""
-        names, fit = self._shape_names(terms), self._solve(terms, points, values)
-        lower, upper = (torch.cat([ends[n] for n in names], 1) for ends in self.task[1:3])
-        dampings = torch.diag_embed(
-            points.y.new_tensor(_DAMPINGS)[:, None, None].expand(-1, 1, len(names))
+def _add(
+    curves: Separable, term: Node, others: list[Node], values: Values
+) -> tuple[Values, Tensor]:
+    """The best place for one more term, with the others moving to make room for it."""
+    terms = [*others, term]
+    values, cost = curves.refine(terms, _starts(curves, term, others, values))
+    heights = [values[peak.names["amplitude"]] for peak in _peaks(terms)]
+    if len(heights) > 1:
+        low, high = torch.stack(torch.broadcast_tensors(*heights)).aminmax(dim=0)
+        count = (curves.points.weight > 0).sum(1, True)
+        cost = cost * (1 + _MIXED_SIGNS / count).where((low < 0) & (high > 0), 1.0)
+    return best(values, cost)
+
+
+def _starts(curves: Separable, term: Node, others: list[Node], values: Values) -> list[Values]:
+    """Guesses of one term, given the shapes of the others."""
+    if isinstance(term, Join):
+        left, turn = _leftover(curves, others, values), partial(_turn, curves.task)
+        unknown = sorted((factor for factor in term.parts if curves.unknown([factor])), key=turn)
+        orders = [unknown[::-1], unknown][: len(unknown)]
+        return [_guess_product(left, term, order, values, bool(others)) for order in orders]
+    fit = _candidates(curves, term, others, values)
+    found = best(fit.values, fit.cost)[0]
+    if not _peaks([term]):
+        return [found]
+    splits = _splits(curves, term, _peaks(others), found, _leftover(curves, others, values).points)
+    return [found, _opposite(term, fit, found)[0], *splits]
+
+
+def _leftover(curves: Separable, terms: list[Node], values: Values) -> Separable:
+    weight = curves.points.weight
+    y = curves.solve(terms, values).residuals / weight
+    return curves.with_data(y.where(weight > 0, 0.0), weight)
+
+
+def _candidates(curves: Separable, term: Leaf, others: list[Node], values: Values) -> Fit:
+    tied = {name: values[name] for name in curves.shapes(others)}
+    lower, upper = term.own(curves.task.lower | tied), term.own(curves.task.upper | tied)
+    offered = term.module._candidates(_leftover(curves, others, values).points, lower, upper)
+    offered = {term.names[k]: value.clamp(lower[k], upper[k]) for k, value in offered.items()}
+    return curves.solve([*others, term], values | offered)
+
+
+def _opposite(peak: Leaf, fit: Fit, found: Values) -> tuple[Values, Tensor]:
+    """The best dip if a peak was found, and the other way round."""
+    height = peak.names["amplitude"]
+    return best(fit.values, fit.cost.where(fit.values[height] * found[height] < 0, torch.inf))
+
+
+def _splits(
+    curves: Separable, new: Leaf, peaks: list[Ready], values: Values, left: Points
+) -> list[Values]:
+    """Starts at which the new peak and an old one share the old one's place."""
+    task, squares, starts, misfits = curves.task, (left.y * left.weight).square(), [], []
+    for old in peaks:
+        center, fwhm = old.module._footprint(old.own(values))
+        start = dict(values)
+        for peak, side in ((old, -1), (new, 1)):
+            for own, value in peak.module._shape(center + side * fwhm / 4, 0.6 * fwhm).items():
+                name = peak.names[own]
+                start[name] = value.clamp(task.lower[name], task.upper[name])
+        starts.append(start)
+        misfits.append((squares * ((curves.x - center).abs() < fwhm)).sum(1, True))
+    if len(starts) <= _MOST_SPLITS:
+        return starts
+    names = curves.shapes([*peaks, new])
+    stacked = {name: torch.stack([start[name] for start in starts]) for name in names}
+    worst = torch.stack(misfits).topk(_MOST_SPLITS, 0).indices
+    return [values | {k: v.gather(0, i[None])[0] for k, v in stacked.items()} for i in worst]
+
+
+def _guess_product(
+    curves: Separable, product: Join, order: list[Node], values: Values, offset: bool
+) -> Values:
+    """Each of the factors in `order`, from the data over the others."""
+    y, weight = curves.points.y, curves.points.weight
+    if offset:
+        y = y - y.where(weight > 0, torch.nan).nanmedian(1, True).values
+    ready = [factor for factor in product.parts if factor not in order]
+    for factor in order * min(2, len(order)):
+        scale = torch.ones_like(y)
+        for other in ready:
+            scale = scale if other is factor else scale * other(curves.x, values)
+        # Where the other factors all but vanish, the data say nothing about this one.
+        square = scale.square() + 1e-6 * scale.square().amax(1, True)
+        quotient = curves.with_data(y * scale / square, weight * square.sqrt())
+        values = _guess_sum(quotient, split(factor, "+"), values)
+        ready += [factor] * (factor not in ready)
+    return values
+
+
+def _peaks(terms: Sequence[Node]) -> list[Ready]:
+    return [t for t in terms if isinstance(t, Ready) and hasattr(t.module, "_footprint")]
+
+
+def _turn(task: Task, term: Node) -> tuple[int, int]:
+    """Backgrounds come first, then the peaks of which the most is known."""
+    ready = [leaf for leaf in leaves(term) if isinstance(leaf, Ready)]
+    names = [name for leaf in ready for name in leaf.names.values()]
+    ends = [ends[name][0] for name in names for ends in (task.lower, task.upper)]
+    return max(leaf.module._turn for leaf in ready), int(torch.cat(ends).isinf().sum())
+
+
+def _sort_alike(task: Task, terms: list[Node], values: Values) -> Values:
+    """Terms that nothing tells apart go in rising order, so that a name has one meaning."""
+    alike: list[list[Ready]] = []
+    for term in terms:
+        if isinstance(term, Ready):
+            same = next((same for same in alike if _exchangeable(task, same[0], term)), None)
+            alike.append([term]) if same is None else same.append(term)
+    for same in (same for same in alike if len(same) > 1):
+        own = [term.own(values) for term in same]
+        stacks = {name: torch.stack([part[name] for part in own]) for name in own[0]}
+        order = stacks[same[0].module._position].argsort(0)
+        for name, stack in stacks.items():
+            names = [term.names[name] for term in same]
+            values = values | dict(zip(names, stack.gather(0, order), strict=True))
+    return values
+
+
+def _exchangeable(task: Task, a: Ready, b: Ready) -> bool:
+    return (
+        type(a.module) is type(b.module)
+        and a.module._origin == b.module._origin
+        and all(
+            torch.equal(ends[name], ends[b.names[own]])
+            for own, name in a.names.items()
+            for ends in (task.lower, task.upper)
         )
-        active = fit.cost.isfinite()
-        for _ in range(_STEPS):
-            slopes = _slopes(terms, points, fit.values, names)
-            size = 1e-6 * torch.linalg.vector_norm(slopes, dim=-1, keepdim=True)
-            slopes = project(slopes, fit.basis)[0]
-            size = torch.linalg.vector_norm(slopes, dim=-1, keepdim=True).maximum(size)
-            scaled = (slopes / size).nan_to_num(0.0, 0.0, 0.0).transpose(0, 1)
-            gradient = (scaled @ fit.residuals[..., None]).expand(len(dampings), -1, -1, -1)
-            step = torch.linalg.solve_ex(scaled @ scaled.mT + dampings, gradient)[0][..., 0]
-            now = torch.cat([fit.values[name] for name in names], 1)
-            moved = now + (step / size[..., 0].T).nan_to_num(0.0, 0.0, 0.0)
-            # A step stops short of a bound, where a width of zero would have no derivative.
-            moved = moved.clamp(0.25 * now + 0.75 * lower, 0.25 * now + 0.75 * upper)
-            trial = fit.values | dict(zip(names, moved.split(1, -1), strict=True))
-            trial, cost = _best(self._solve(terms, points, trial))
-            values = _choose(active & (cost < fit.cost), trial, fit.values)
-            active = active & (cost < (1 - _PROGRESS) * fit.cost)
-            fit = self._solve(terms, points, values)
-            if not active.any():
-                break
-        return fit.values, fit.cost
+    )
 
-    def _sort_alike(self, terms: list[Node], values: Values) -> Values:
-        """Terms that nothing tells apart go in rising order, so that a name has one meaning."""
-        alike: list[list[Ready]] = []
-        for term in terms:
-            if isinstance(term, Ready):
-                same = next((same for same in alike if self._exchangeable(same[0], term)), None)
-                alike.append([term]) if same is None else same.append(term)
-        for same in (same for same in alike if len(same) > 1):
-            own = [term.own(values) for term in same]
-            stacks = {name: torch.stack([part[name] for part in own]) for name in own[0]}
-            order = stacks[same[0].module._position].argsort(0)
-            for name, stack in stacks.items():
-                names = [term.names[name] for term in same]
-                values = values | dict(zip(names, stack.gather(0, order), strict=True))
+
+def _lift(curves: Separable, root: Node, values: Values) -> Values:
+    """Raise the background, if there is one, until the mean count is positive everywhere."""
+    terms, y = split(root, "+"), curves.points.y
+    offsets = [t.names["c0"] for t in terms if isinstance(t, Ready) and "c0" in t.names]
+    if not offsets or offsets[0] not in curves.task.unknown:
         return values
-
-    def _exchangeable(self, a: Ready, b: Ready) -> bool:
-        return (
-            type(a.module) is type(b.module)
-            and a.module._options == b.module._options
-            and all(
-                torch.equal(ends[name], ends[b.names[own]])
-                for own, name in a.names.items()
-                for ends in (self.task.lower, self.task.upper)
-            )
-        )
-
-    def _lift(self, terms: Sequence[Node], points: Points, values: Values) -> Values:
-        """Raise the background, if there is one, until the mean count is positive everywhere."""
-        offsets = [t.names["c0"] for t in terms if isinstance(t, Ready) and "c0" in t.names]
-        if not offsets or offsets[0] not in self.task.unknown:
-            return values
-        least = (self.root(_x(points), values) + 0 * points.y).amin(1, True)
-        lift = (1e-2 * points.y.mean(1, True) + 1e-3 - least).where(least <= 0, 0.0)
-        return values | {offsets[0]: values[offsets[0]] + lift}
-
-    def _unknown(self, terms: Sequence[Node]) -> list[str]:
-        ready = (leaf for term in terms for leaf in leaves(term) if isinstance(leaf, Ready))
-        names = dict.fromkeys(name for leaf in ready for name in leaf.names.values())
-        return [name for name in names if name in self.task.unknown]
-
-    def _amplitudes(self, term: Node) -> list[str]:
-        """Unknowns that the term is linear in, all together."""
-        if isinstance(term, Join):
-            each = [self._amplitudes(part) for part in term.parts]
-            chosen = each if term.sign == "+" else [max(each, key=len)]
-            return list(dict.fromkeys(name for names in chosen for name in names))
-        linear = term.module._linear if isinstance(term, Ready) else ()
-        return [term.names[name] for name in linear if term.names[name] in self.task.unknown]
-
-    def _shape_names(self, terms: Sequence[Node]) -> list[str]:
-        amplitudes = {name for term in terms for name in self._amplitudes(term)}
-        return [name for name in self._unknown(terms) if name not in amplitudes]
-
-    def _turn(self, term: Node) -> tuple[int, int]:
-        """Backgrounds come first, then the peaks of which the most is known."""
-        ready = [leaf for leaf in leaves(term) if isinstance(leaf, Ready)]
-        names = [name for leaf in ready for name in leaf.names.values()]
-        ends = [ends[name][0] for name in names for ends in (self.task.lower, self.task.upper)]
-        return max(leaf.module._turn for leaf in ready), int(torch.cat(ends).isinf().sum())
-
-
-def _x(points: Points) -> Any:
-    return points.x[0] if len(points.x) == 1 else points.x
-
-
-def _slopes(terms: Sequence[Node], points: Points, values: Values, names: list[str]) -> Tensor:
-    """`(names, curves, points)`. With a copy of each value per point, one backward pass does."""
-    with torch.enable_grad():
-        copies = {name: values[name].expand_as(points.y).clone().requires_grad_() for name in names}
-        model = Join("+", tuple(terms))(_x(points), values | copies)
-        return torch.stack(torch.autograd.grad(model, list(copies.values()), points.weight))
-
-
-def _best(fit: Fit) -> tuple[Values, Tensor]:
-    """For each curve, the candidate of least cost. Rounding does not decide between equals."""
-    cost = fit.cost
-    index = (cost <= cost.amin(0) * (1 + 1e-9)).byte().argmax(0, True)
-    values = {
-        name: value.expand_as(cost).gather(0, index)[0] if value.ndim == 3 else value
-        for name, value in fit.values.items()
-    }
-    return values, cost.gather(0, index)[0]
-
-
-def _choose(where: Tensor, these: Values, those: Values) -> Values:
-    return {k: v if v is those[k] else v.where(where, those[k]) for k, v in these.items()}
+    least = (root(curves.x, values) + 0 * y).amin(1, True)
+    lift = (1e-2 * y.mean(1, True) + 1e-3 - least).where(least <= 0, 0.0)
+    return values | {offsets[0]: values[offsets[0]] + lift}

@@ -66,7 +66,7 @@ class Gaussian2D(Formula):
     def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
         sign, center, size = _patches(points, lower, upper)
         offsets = [x - middle for x, middle in zip(points.x, center, strict=True)]
-        window = torch.exp(-sum((d / s) ** 2 for d, s in zip(offsets, size, strict=True)) / 2)
+        window = torch.exp(-((offsets[0] / size[0]) ** 2 + (offsets[1] / size[1]) ** 2) / 2)
         mass = (sign * points.y).clamp(min=0) ** 2 * window * (points.weight > 0)
         mass = mass / mass.sum(-1, True)
         shift = [dot(mass, offset).nan_to_num(0.0) for offset in offsets]

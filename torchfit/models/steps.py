@@ -1,12 +1,12 @@
 """Smooth changes from one level to another."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfit.models.base import POSITIVE, Formula
+from torchfit.models.base import Formula
 from torchfit.models.peaks import FWHM_PER_SIGMA
 from torchfit.models.points import extent, ladder, nearest, running_sum
 from torchfit.models.tree import Values
@@ -34,36 +34,28 @@ class Logistic(Formula):
 
     def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
         center, sigma = _edges(points, lower["center"], upper["center"])
-        return {"center": torch.cat([center, center]), "rate": 1.7 / torch.cat([sigma, -sigma])}
+        return {"center": center, "rate": 1.7 / sigma}
 
 
 class Step(Formula):
     """An edge blurred by a Gaussian: amplitude (1 + erf((x - center) / (sqrt(2) sigma))) / 2.
 
-    It goes from 0 to the amplitude or, if `falling`, from the amplitude to 0.
+    It goes from 0 to the amplitude or, with a negative sigma, from the amplitude to 0.
     Derived: rise, from 10% to 90%, and the fwhm of the blur.
     """
 
-    _limits: ClassVar = {"sigma": POSITIVE}
     _rough = True
 
     def __init__(
-        self,
-        *,
-        amplitude: Any = None,
-        center: Any = None,
-        sigma: Any = None,
-        falling: bool = False,
-        prefix: str = "",
+        self, *, amplitude: Any = None, center: Any = None, sigma: Any = None, prefix: str = ""
     ) -> None:
         super().__init__(prefix, amplitude=amplitude, center=center, sigma=sigma)
-        self._options = (math.sqrt(0.5) if falling else -math.sqrt(0.5),)
 
     def _formula(self, x: Tensor, amplitude: Tensor, center: Tensor, sigma: Tensor) -> Tensor:
-        return 0.5 * amplitude * torch.erfc(self._options[0] * (x - center) / sigma)
+        return 0.5 * amplitude * torch.erfc(math.sqrt(0.5) * (center - x) / sigma)
 
     def _derive(self, sigma: Tensor, **_: Tensor) -> Values:
-        return {"rise": _RISE_PER_SIGMA * sigma, "fwhm": FWHM_PER_SIGMA * sigma}
+        return {"rise": _RISE_PER_SIGMA * sigma.abs(), "fwhm": FWHM_PER_SIGMA * sigma.abs()}
 
     def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
         center, sigma = _edges(points, lower["center"], upper["center"])
@@ -87,4 +79,5 @@ def _edges(points: Points, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor
         gain = gain.nan_to_num(0.0, 0.0).where(allowed, -1.0)
         centers.append(between.gather(1, gain.argmax(1, True)))
     sigma = ladder(gap, span / 4, 4)
+    sigma = torch.cat([sigma, -sigma])
     return torch.stack(centers).repeat_interleave(len(sigma), 0), sigma.repeat(len(centers), 1, 1)

@@ -47,6 +47,13 @@ class Ready(Leaf):
         return self.module._formula(x, **self.own(values))
 
 
+class Sketch(Ready):
+    """A `Ready` part during a guess, for which a likeness of its formula will do."""
+
+    def __call__(self, x: Any, values: Values) -> Tensor:
+        return getattr(self.module, "_sketch", self.module._formula)(x, **self.own(values))
+
+
 class Foreign(Leaf):
     """The user's own module."""
 

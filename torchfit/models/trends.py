@@ -30,12 +30,13 @@ class Polynomial(Formula):
             raise TypeError(f"{strangers[0]!r} is not among the coefficients {', '.join(names)}")
         super().__init__(prefix, **{name: coefficients.get(name) for name in names})
         self._linear, self._variables = names, int(degree > 0)
-        self._options = (_checked_origin(origin),)
+        self._reach = 1e6 ** (1 / degree) / 4 if degree else math.inf
+        self._origin = _checked_origin(origin)
 
     def _formula(self, x: Any, **coefficients: Tensor) -> Tensor:
         y, *lower = reversed(coefficients.values())
         for coefficient in lower:
-            y = y * (x - self._options[0]) + coefficient
+            y = y * (x - self._origin) + coefficient
         return y
 
 
@@ -47,9 +48,8 @@ class Constant(Polynomial):
 
 
 class ExponentialDecay(Formula):
-    """amplitude exp(-(x - origin) / tau). Derived: rate, half_life."""
+    """amplitude exp(-(x - origin) / tau); a negative tau is growth. Derived: rate, half_life."""
 
-    _limits: ClassVar = {"tau": POSITIVE}
     _position = "tau"
     _rough = True
 
@@ -57,10 +57,10 @@ class ExponentialDecay(Formula):
         self, *, amplitude: Any = None, tau: Any = None, origin: float = 0.0, prefix: str = ""
     ) -> None:
         super().__init__(prefix, amplitude=amplitude, tau=tau)
-        self._options = (_checked_origin(origin),)
+        self._origin = _checked_origin(origin)
 
     def _formula(self, x: Tensor, amplitude: Tensor, tau: Tensor) -> Tensor:
-        return amplitude * torch.exp((self._options[0] - x) / tau)
+        return amplitude * torch.exp((self._origin - x) / tau)
 
     def _derive(self, amplitude: Tensor, tau: Tensor) -> Values:
         return {"rate": 1 / tau, "half_life": math.log(2) * tau}
@@ -69,7 +69,7 @@ class ExponentialDecay(Formula):
         first, span, gap = extent(points)
         x = points.x[0]
         shortest = (x.where(x > first, torch.inf).amin(1, True) - first).clamp(gap / 1e4, gap)
-        return {"tau": ladder(shortest, 4 * span, 12)}
+        return {"tau": torch.cat([ladder(shortest, 4 * span, 12), -ladder(span / 16, 4 * span, 4)])}
 
 
 class PowerLaw(Formula):
@@ -86,7 +86,10 @@ class PowerLaw(Formula):
 
     def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
         x = points.x[0]
-        rising = ladder(*torch.full_like(x[:, :1], 0.25) * x.new_tensor([[[1]], [[24]]]), 7)
+        if (negative := (x < 0) & (points.weight > 0)).any():
+            raise ValueError(f"PowerLaw needs x >= 0, but x goes down to {x[negative].min():g}")
+        one = torch.ones_like(x[:, :1])
+        rising = ladder(one / 4, 6 * one, 7)
         weight = (points.y * points.weight).abs() * (x > 0)
         columns = [weight, torch.xlogy(weight, x)]
         slope = regress(columns, torch.xlogy(weight, points.y.abs()))[0][1]
@@ -103,7 +106,7 @@ class DampedSine(Formula):
     _position = "frequency"
     _turn = 1
     _rough = True
-    _resolution = 2**15
+    _resolution = 2**17
 
     def __init__(
         self,
@@ -116,12 +119,12 @@ class DampedSine(Formula):
         prefix: str = "",
     ) -> None:
         super().__init__(prefix, amplitude=amplitude, frequency=frequency, phase=phase, decay=decay)
-        self._options = (_checked_origin(origin),)
+        self._origin = _checked_origin(origin)
 
     def _formula(
         self, x: Tensor, amplitude: Tensor, frequency: Tensor, phase: Tensor, decay: Tensor
     ) -> Tensor:
-        t = x - self._options[0]
+        t = x - self._origin
         return amplitude * torch.exp(-decay * t) * torch.sin(2 * math.pi * frequency * t + phase)
 
     def _derive(self, frequency: Tensor, decay: Tensor, **_: Tensor) -> Values:
@@ -148,7 +151,7 @@ class DampedSine(Formula):
         angle = 2 * math.pi * frequency * t
         columns = [envelope * angle.sin(), envelope * angle.cos()]
         sine, cosine = regress(columns, points.y * points.weight)[0]
-        phase = torch.atan2(cosine, sine) - 2 * math.pi * frequency * (first - self._options[0])
+        phase = torch.atan2(cosine, sine) - 2 * math.pi * frequency * (first - self._origin)
         phase = phase + math.pi * (upper["amplitude"] <= 0)
         least = (upper["phase"] - 2 * math.pi).clamp(max=-math.pi).maximum(lower["phase"])
         phase = (phase - least) % (2 * math.pi) + least

@@ -201,4 +201,14 @@ def _components(view: View, x: Any, fitted: np.ndarray) -> dict[str, np.ndarray]
     parts = view.components(x)
     if len(parts) < 2:
         return {}
-    return {name: np.broadcast_to(part, fitted.shape) for name, part in parts.items()}
+    parts = {name: np.broadcast_to(part, fitted.shape) for name, part in parts.items()}
+    # Small peaks on a high background stand on it, or the axes would flatten the data.
+    distance = {name: np.abs(part - fitted).min() for name, part in parts.items()}
+    base = min(parts, key=lambda name: np.abs(parts[name] - fitted).mean())
+    far = 2 * np.ptp(fitted.real)
+    return dict(
+        (f"{name} + {base}", part + parts[base])
+        if name != base and distance[base] <= far < distance[name]
+        else (name, part)
+        for name, part in parts.items()
+    )

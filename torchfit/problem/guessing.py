@@ -3,6 +3,7 @@
 The model guesses for independent curves. What is shared between datasets is settled here.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -68,6 +69,9 @@ class Guesser(Protocol):
     def _known_parts(self, x: Any, params: dict[str, Tensor]) -> dict[str, Tensor]:
         """For one dataset, the values of those parts of the model that have nothing to guess."""
 
+    def _check_range(self, low: float, high: float) -> None:
+        """Warn if the model is badly posed for this range of x."""
+
     def _guess(self, points: Points, task: Task) -> tuple[dict[str, Tensor], Tensor]:
         """`(curves, 1)` a value for each unknown, and the weighted sum of squares they leave."""
 
@@ -84,6 +88,7 @@ def guess_start(model: Any, layout: Layout, groups: list[Group], batch: bool, lo
         local = [name for name in layout.guessed if name not in shared]
         pooled = not batch and not any(entry.local for entry in layout.entries)
         curves = _Curves(model, layout, groups, loss, pooled)
+        model._check_range(*curves.range())
         held = curves.start
         tries = [curves.guess(held, layout.guessed)]
         if shared and held.shape[1] > 1:
@@ -131,6 +136,15 @@ class _Curves:
             whole = _join([points.map(lambda a: a.reshape(1, -1)) for _, points in parts], 1)
             parts = [(groups[0].datasets.new_zeros(1), whole)]
         self.chunks = list(_chunks(parts))
+
+    def range(self) -> tuple[float, float]:
+        """The least and greatest x in use, if x is one array."""
+        low, high = math.inf, -math.inf
+        for _, (x, _, weight, _) in self.chunks:
+            if len(x) == 1:
+                low = min(low, float(x[0].where(weight > 0, math.inf).min()))
+                high = max(high, float(x[0].where(weight > 0, -math.inf).max()))
+        return low, high
 
     def magnitude(self) -> Tensor:
         """`(curves,)` the weighted sum of squares about the mean."""
