@@ -28,13 +28,14 @@ def single(to):
 
 
 def coupled(to):
-    model = Model(decay, a=Param(1, local=True, prior=(3, 1)), k=Param(3, lower=0))
+    model = Model(decay, a=Param(2, local=True, prior=(3, 1)), k=Param(1, lower=0))
     data = [Data(X[:n], y[:n].to(to), 0.1) for y, n in zip(Y, (12, 9, 12), strict=False)]
     return fit, model, data, {"loss": "huber"}
 
 
 def batch(to):
-    return fit_batch, Model(decay, a=Param(linear=True), k=3), Data.stack(X, Y.to(to)), {}
+    data = [Data.stack(X, Y[:20].to(to)), Data.stack(X[:9], Y[20:, :9].to(to))]
+    return fit_batch, Model(decay, a=Param(linear=True), k=3), data, {}
 
 
 def correlated(to):

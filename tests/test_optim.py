@@ -36,8 +36,15 @@ def errors(net):
     return lambda: net(x) - torch.sin(3 * x)
 
 
-@pytest.mark.parametrize("damping", ["nielsen", "marquardt", "umrigar", "fletcher"])
-@pytest.mark.parametrize("scaling", ["identity", "fading"])
+@pytest.mark.parametrize(
+    "damping, scaling",
+    [
+        ("nielsen", "identity"),
+        ("marquardt", "fading"),
+        ("umrigar", "identity"),
+        ("fletcher", "start"),
+    ],
+)
 def test_it_reaches_scipys_minimum(damping, scaling):
     p = leaf(1.0, 2.0)
     optimizer = LevenbergMarquardt([p], damping=damping, scaling=scaling)

@@ -9,7 +9,7 @@ import os
 import pytest
 import torch
 
-from torchfit import Data, Model, fit, fit_batch
+from torchfit import Data, Model, Solver, fit, fit_batch
 from torchfit.evaluators import compiled
 
 X = torch.linspace(0.1, 3, 12, dtype=torch.float64)
@@ -46,5 +46,6 @@ def test_a_batch_that_thins_out_runs_on_the_graphs_of_its_first_shape(monkeypatc
 )
 def test_a_graph_that_fails_or_is_wrong_is_not_used(graph, reason, monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda *_, **__: graph)
-    result = fit(Model(decay, a=2, k=1), Data(X, decay(X, 3, 0.8)), compile="torch")
+    model, data = Model(decay, a=2, k=1), Data(X, decay(X, 3, 0.8))
+    result = fit(model, data, compile="torch", solver=Solver(acceleration=0))
     assert reason in result.evaluator and result.params["k"].item() == pytest.approx(0.8)

@@ -65,6 +65,17 @@ def test_a_lone_dataset_at_many_points_with_a_model_that_refuses_vmap():
     torch.testing.assert_close(found, expected)
 
 
+@pytest.mark.parametrize("origin", [1e6, 1.7e9])
+def test_a_peak_far_from_the_origin_keeps_its_automatic_derivatives(origin):
+    def peak(x, height, centre, width, level):
+        return height * torch.exp(-(((x - centre) / width) ** 2)) + level
+
+    x = origin + 200 * X
+    model = Model(peak, height=1, centre=origin + 250, width=Param(80, lower=0), level=1)
+    result = fit(model, Data(x, peak(x, 2, origin + 280, 100, 0.5)), compile=False)
+    assert "reverse" in result.evaluator and result.params["width"].item() == pytest.approx(100)
+
+
 def test_a_numpy_model_hears_only_of_its_derivatives(compile):
     model = Model(lambda x, a, k: a * np.exp(-k * x), a=2, k=1)
     with warnings.catch_warnings(record=True) as heard:

@@ -35,9 +35,15 @@ def best(model, data, verb=fit, **options):
 
 
 def check(function, *inputs):
-    """Each input on its own, along one random direction."""
-    inputs = [value.clone().requires_grad_() for value in inputs]
-    assert gradcheck(function, inputs, eps=1e-5, atol=1e-7, rtol=1e-4, fast_mode=True)
+    """Along one direction in which every entry of every input moves at a rate of its own."""
+    generator = torch.Generator().manual_seed(1)
+    rates = [0.2 + torch.rand(value.shape, generator=generator).double() for value in inputs]
+
+    def along(time):
+        return function(*(value + time * rate for value, rate in zip(inputs, rates, strict=True)))
+
+    options = {"fast_mode": True, "check_undefined_grad": False}
+    assert gradcheck(along, number(0.0).requires_grad_(), eps=1e-6, atol=1e-7, rtol=1e-5, **options)
 
 
 def test_a_line_has_the_gradient_of_the_normal_equations():
@@ -86,6 +92,14 @@ def test_complex_y_and_dict_x():
         return best(model, Data({"w": w}, torch.complex(real, -real / 2)))
 
     check(function, noisy(), X)
+
+
+def test_a_complex_power(compile):
+    def function(x, noise):
+        model = Model(lambda x, a, n: a / (1 + (1j * x) ** n), a=2.0, n=0.7)
+        return best(model, Data(x, 2 / (1 + (1j * X) ** 0.7) + 0.1j * noise), compile=compile)
+
+    check(function, X, noisy())
 
 
 def test_priors_bounds_and_closures():

@@ -206,7 +206,9 @@ def wrong_slope(evaluator: Eager, block: Block, free: Tensor) -> str | None:
     for row in sorted(row for row in rows if row < layout.size):
         estimate, given = stencil.central(row), slopes[..., row]
         size = norm(given).maximum(norm(estimate.slope))
-        allowed = estimate.spread + 100 * estimate.rounding + 2 * stencil.eps ** (1 / 3) * size
+        # Where the model is flat the step grows until it meets a far change, and a one-sided
+        # estimate of that is three times its spread.
+        allowed = 4 * estimate.spread + 100 * estimate.rounding + 2 * stencil.eps ** (1 / 3) * size
         movable = (stencil.above + stencil.below)[:, row, None] > 0
         if (movable & (norm(given - estimate.slope) > allowed)).any():
             return layout.name_of(row)

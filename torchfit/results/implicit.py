@@ -14,6 +14,7 @@ from torch import Tensor
 from torchfit.evaluators import autodiff
 from torchfit.evaluators.eager import Eager
 from torchfit.evaluators.selection import Selection
+from torchfit.modes import own_modes
 from torchfit.notices import FitWarning, collect, notify
 from torchfit.results.curves import Curves
 from torchfit.results.expansion import Chi2, Expansion
@@ -32,7 +33,7 @@ def attach_gradients(result: Result) -> None:
         return
     curves, record = result._live("differentiable=True"), result._record
     # The fit has given the model's warnings already.
-    with collect(), torch._C._DisableAutocast():
+    with collect(), own_modes(grad=True):
         with torch.no_grad():
             _check_automatic(curves)
             chi2 = Chi2(curves)
@@ -151,7 +152,7 @@ class _Response(torch.autograd.Function):
             raise RuntimeError(
                 "a differentiable fit has first derivatives only: create_graph=True is refused"
             )
-        with torch._C._DisableAutocast():
+        with own_modes():
             return -ctx.inverse(wanted), None
 
     @staticmethod
