@@ -1,10 +1,13 @@
 """The manual's code and the examples run."""
 
+import inspect
 import re
 import runpy
 from pathlib import Path
 
 import pytest
+
+import torchfit
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -39,3 +42,25 @@ def test_example(path, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [str(path)])
     runpy.run_path(str(path), run_name="__main__")
     assert capsys.readouterr().out
+
+
+def test_the_reference_names_all_that_is_public():
+    names = [*torchfit.__all__, *torchfit.models.__all__, *torchfit.distributed.__all__]
+    names += [*inspect.signature(torchfit.fit).parameters]
+    names += [name for kind in (torchfit.Result, torchfit.Posterior) for name in vars(kind)]
+    words = set(
+        re.findall(r"\w+", " ".join(re.findall("`(.*?)`", (ROOT / "docs/api.md").read_text())))
+    )
+    assert {name for name in names if not name.startswith("_")} <= words
+
+
+def test_the_readme_shows_its_real_output(capsys):
+    text = (ROOT / "README.md").read_text()
+    exec(blocks(ROOT / "README.md")[0], {})
+    shown = re.search(r"^```text\n(.*?)^```", text, re.M | re.S)[1]
+
+    def steady(report):
+        """Without what depends on rounding, or on the fits that came before."""
+        return [line for line in report.splitlines()[1:] if not line.startswith("Evaluator")]
+
+    assert steady(capsys.readouterr().out) == steady(shown)

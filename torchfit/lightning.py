@@ -11,9 +11,7 @@ from torchfit.optim import LevenbergMarquardt
 try:
     from lightning.pytorch import LightningModule
 except ImportError as error:
-    raise ImportError(
-        "torchfit.lightning needs Lightning: pip install 'torchfit-lsq[lightning]'"
-    ) from error
+    raise ImportError("torchfit.lightning needs Lightning: pip install lightning") from error
 
 __all__ = ["FitModule"]
 

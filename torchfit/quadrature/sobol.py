@@ -103,7 +103,7 @@ def _unit_points(dimensions: int, samples: int, seed: int) -> np.ndarray:
         from torchquad import Sobol
     except ImportError as error:
         raise ImportError(
-            "integrate_nd needs torchquad 0.6 or later: pip install 'torchfit-lsq[torchquad]'"
+            "integrate_nd needs torchquad 0.6 or later: pip install torchquad"
         ) from error
 
     def draw(state: int) -> np.ndarray:
