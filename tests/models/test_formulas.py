@@ -159,7 +159,7 @@ def test_a_voigt_may_turn_out_to_be_a_lorentzian():
         return amplitude * (1 / z - variance / z**3).real / (1 / gamma - variance / gamma**3)
 
     y = extended(X, 2, 4, -0.02, 0.7)
-    result = torchfit.fit(models.Voigt(), Data(X, y, 0.02), compile=True)
+    result = torchfit.fit(models.Voigt(), Data(X, y, 0.02), compile=False)
     expected = optimize.curve_fit(CASES["Lorentzian"][0], X, y, [2, 4, 0.7], ftol=1e-14)[0]
     assert result.success and result.params["sigma"] == 0
     found = [result.params[name] for name in ("amplitude", "center", "gamma")]

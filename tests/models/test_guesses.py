@@ -6,6 +6,7 @@ import torch
 from scipy import optimize
 
 import torchfit
+from tests.reference import nist
 from torchfit import Data, FitWarning, Model, Param
 from torchfit.models import (
     Constant,
@@ -158,6 +159,30 @@ def test_local_parameters_are_guessed_for_each_dataset():
     result = torchfit.fit(model, [Data(X[-len(y) :], y) for y in ys])
     np.testing.assert_allclose(np.hstack(list(result.params.values())), expected[0], rtol=1e-6)
     assert result.derived["area"][0].shape == (3,) and result.derived["fwhm"][0].shape == ()
+
+
+def test_shared_peaks_that_no_dataset_shows_together():
+    model = sum(Gaussian(amplitude=Param(local=True), prefix=p) for p in ("a_", "b_"))
+    start = model.guess(Data.stack(X, [bell(3, 0.5) + NOISE, bell(7, 0.4) - NOISE]))
+    assert [start["a_center"], start["b_center"]] == pytest.approx([3, 7], abs=0.1)
+    assert start["b_amplitude"].tolist() == pytest.approx([0, 1], abs=0.1)
+
+
+def test_certified_optima_need_no_start(reference_data):
+    builders = {
+        "Gauss3": lambda: ExponentialDecay() + peaks(Gaussian, 2),
+        "Lanczos1": lambda: peaks(ExponentialDecay, 3),
+        "MGH17": lambda: peaks(ExponentialDecay, 2) + Constant(),
+        "Eckerle4": Gaussian,
+        "DanWood": PowerLaw,
+        "Rat42": Logistic,
+    }
+    problems = {problem.name: problem for problem in nist.problems(reference_data)}
+    for name, build in builders.items():
+        problem = problems[name]
+        result = torchfit.fit(build(), Data(problem.x, problem.y))
+        expected = problem.formula(np, problem.x, problem.certified)
+        np.testing.assert_allclose(result.predict(problem.x), expected, rtol=1e-6, err_msg=name)
 
 
 def test_a_model_used_again_guesses_again():

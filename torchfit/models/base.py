@@ -146,6 +146,7 @@ class Formula(ReadyModel):
         _limits: The ranges outside which a parameter has no meaning, or no new one.
         _position: What tells two such parts apart. They are guessed in its rising order.
         _turn: Parts that span the data are guessed before (0) those that lie on top of them (1).
+        _peak: It stands out from the rest of the curve, upwards or downwards.
         _rough: The candidates are too coarse to start a fit from.
         _resolution: Longer curves are averaged down to this many points for the guess.
         _variables: The arrays in x, or 0 if it is not used.
@@ -157,6 +158,7 @@ class Formula(ReadyModel):
     _limits: ClassVar[dict[str, tuple[float, float]]] = {}
     _position = "center"
     _turn = 0
+    _peak = False
     _rough = False
     _resolution = 1024
     _variables = 1
@@ -194,6 +196,10 @@ class Formula(ReadyModel):
         The points are sorted, and y is what the model's other parts leave, so it may be offset.
         """
         return {}
+
+    def _halves(self, params: Values, other: "Formula") -> list[Values]:
+        """Shapes for this formula and the other that together look like this one, if any do."""
+        return []
 
     def _derive(self, *args: Any, **params: Any) -> Values:
         return {}

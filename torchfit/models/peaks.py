@@ -19,16 +19,21 @@ class Peak(Formula):
     """A line shape. `_widths` holds each of its widths as a share of the fwhm."""
 
     _turn = 1
+    _peak = True
     _resolution = 4096
     _widths: ClassVar[dict[str, float]]
 
     def _shape(self, center: Tensor, fwhm: Tensor) -> Values:
         return {"center": center} | {name: share * fwhm for name, share in self._widths.items()}
 
-    def _footprint(self, params: Values) -> tuple[Tensor, Tensor]:
-        """The inverse of `_shape`."""
-        fwhm = sum(params[name] / share for name, share in self._widths.items())
-        return params["center"], torch.as_tensor(fwhm / len(self._widths))
+    def _halves(self, params: Values, other: Formula) -> list[Values]:
+        if not isinstance(other, Peak):
+            return []
+        fwhm = torch.stack([params[name] / share for name, share in self._widths.items()]).mean(0)
+        return [
+            peak._shape(params["center"] + side * fwhm / 4, 0.6 * fwhm)
+            for peak, side in ((self, -1), (other, 1))
+        ]
 
     def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
         return self._shape(*_bumps(points, lower["center"], upper["center"]))

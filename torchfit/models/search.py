@@ -1,7 +1,7 @@
 """Guessing a sum, term by term, on what the other terms leave.
 
 Each formula offers candidates for its shape. They are judged with all the amplitudes solved for,
-as in orthogonal matching pursuit. Peaks that overlap look like one at first, so a new peak is also
+as in orthogonal matching pursuit. Terms that overlap look like one at first, so a new term is also
 tried as one half of each that is already there.
 """
 
@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from torchfit.models.points import tidy
+from torchfit.models.projection import dot
 from torchfit.models.separable import Fit, Separable, best, choose, put, select
 from torchfit.models.tree import Join, Leaf, Node, Ready, Sketch, Values, leaves, map_leaves, split
 from torchfit.problem.guessing import Points, Task
 
-# A new peak is tried as a half of this many others, those that fit worst.
+# A new term is tried as a half of this many others, those that fit worst.
 _MOST_SPLITS = 3
 _MOST_SWEEPS = 3
 # Peaks of both signs can mimic a blend, so they must fit better by this many units of chi2.
@@ -111,10 +112,8 @@ def _starts(curves: Separable, term: Node, others: list[Node], values: Values) -
         return [_guess_product(left, term, order, values, bool(others)) for order in orders]
     fit = _candidates(curves, term, others, values)
     found = best(fit.values, fit.cost)[0]
-    if not _peaks([term]):
-        return [found]
-    splits = _splits(curves, term, _peaks(others), found, _leftover(curves, others, values).points)
-    return [found, _opposite(term, fit, found)[0], *splits]
+    opposite = [_opposite(peak, fit, found)[0] for peak in _peaks([term])]
+    return [found, *opposite, *_splits(curves, term, others, found)]
 
 
 def _leftover(curves: Separable, terms: list[Node], values: Values) -> Separable:
@@ -137,25 +136,25 @@ def _opposite(peak: Leaf, fit: Fit, found: Values) -> tuple[Values, Tensor]:
     return best(fit.values, fit.cost.where(fit.values[height] * found[height] < 0, torch.inf))
 
 
-def _splits(
-    curves: Separable, new: Leaf, peaks: list[Ready], values: Values, left: Points
-) -> list[Values]:
-    """Starts at which the new peak and an old one share the old one's place."""
-    task, squares, starts, misfits = curves.task, (left.y * left.weight).square(), [], []
-    for old in peaks:
-        center, fwhm = old.module._footprint(old.own(values))
-        start = dict(values)
-        for peak, side in ((old, -1), (new, 1)):
-            for own, value in peak.module._shape(center + side * fwhm / 4, 0.6 * fwhm).items():
-                name = peak.names[own]
-                start[name] = value.clamp(task.lower[name], task.upper[name])
-        starts.append(start)
-        misfits.append((squares * ((curves.x - center).abs() < fwhm)).sum(1, True))
+def _splits(curves: Separable, new: Leaf, others: list[Node], values: Values) -> list[Values]:
+    """Starts at which the new term and an old one share the old one's place."""
+    task, starts, olds = curves.task, [], []
+    for old in (term for term in others if isinstance(term, Ready) and curves.shapes([term])):
+        if halves := old.module._halves(old.own(values), new.module):
+            start = dict(values)
+            for term, half in zip((old, new), halves, strict=True):
+                for own, value in half.items():
+                    name = term.names[own]
+                    start[name] = value.clamp(task.lower[name], task.upper[name])
+            starts.append(start)
+            olds.append(old)
     if len(starts) <= _MOST_SPLITS:
         return starts
-    names = curves.shapes([*peaks, new])
+    squares = curves.solve(others, values).residuals.square()
+    heights = torch.stack([old(curves.x, values).abs() for old in olds])
+    worst = dot(heights / heights.amax(-1, True), squares).topk(_MOST_SPLITS, 0).indices
+    names = curves.shapes([*olds, new])
     stacked = {name: torch.stack([start[name] for start in starts]) for name in names}
-    worst = torch.stack(misfits).topk(_MOST_SPLITS, 0).indices
     return [values | {k: v.gather(0, i[None])[0] for k, v in stacked.items()} for i in worst]
 
 
@@ -180,7 +179,7 @@ def _guess_product(
 
 
 def _peaks(terms: Sequence[Node]) -> list[Ready]:
-    return [t for t in terms if isinstance(t, Ready) and hasattr(t.module, "_footprint")]
+    return [t for t in terms if isinstance(t, Ready) and t.module._peak]
 
 
 def _turn(task: Task, term: Node) -> tuple[int, int]:

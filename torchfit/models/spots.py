@@ -26,6 +26,7 @@ class Gaussian2D(Formula):
     _limits: ClassVar = {"sigma_x": POSITIVE, "sigma_y": POSITIVE}
     _position = "center_x"
     _turn = 1
+    _peak = True
     _rough = True
     _variables = 2
 
@@ -62,6 +63,22 @@ class Gaussian2D(Formula):
             "fwhm_y": FWHM_PER_SIGMA * sigma_y,
             "volume": 2 * math.pi * amplitude * sigma_x * sigma_y,
         }
+
+    def _halves(self, params: Values, other: Formula) -> list[Values]:
+        if not isinstance(other, Gaussian2D):
+            return []
+        sigma_x, sigma_y, angle = params["sigma_x"], params["sigma_y"], params["angle"]
+        longer = angle + (sigma_y > sigma_x) * (math.pi / 2)
+        reach, sigma = 0.6 * sigma_x.maximum(sigma_y), 0.8 * sigma_x.minimum(sigma_y)
+        return [
+            {
+                "center_x": params["center_x"] + side * reach * longer.cos(),
+                "center_y": params["center_y"] + side * reach * longer.sin(),
+                "sigma_x": sigma,
+                "sigma_y": sigma,
+            }
+            for side in (-1, 1)
+        ]
 
     def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
         sign, center, size = _patches(points, lower, upper)

@@ -65,6 +65,10 @@ class ExponentialDecay(Formula):
     def _derive(self, amplitude: Tensor, tau: Tensor) -> Values:
         return {"rate": 1 / tau, "half_life": math.log(2) * tau}
 
+    def _halves(self, params: Values, other: Formula) -> list[Values]:
+        alike = isinstance(other, ExponentialDecay)
+        return [{"tau": params["tau"] * factor} for factor in (0.6, 1.7) if alike]
+
     def _candidates(self, points: Points, lower: Values, upper: Values) -> Values:
         first, span, gap = extent(points)
         x = points.x[0]

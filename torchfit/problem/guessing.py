@@ -3,6 +3,7 @@
 The model guesses for independent curves. What is shared between datasets is settled here.
 """
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -92,7 +93,9 @@ def guess_start(model: Any, layout: Layout, groups: list[Group], batch: bool, lo
         held = curves.start
         tries = [curves.guess(held, layout.guessed)]
         if shared and held.shape[1] > 1:
-            pools = _pool(*tries[0], curves.magnitude(), [rows[name] for name in shared])
+            # What each dataset shows only in part, such as two peaks, may be whole in them all.
+            together = curves.together().guess(held[:, :1], layout.guessed)[0]
+            pools = _pool(*tries[0], curves.magnitude(), together, [rows[name] for name in shared])
             tries = [curves.guess(table, local) for table in pools]
         if not held.isnan().any(0).all():
             tries.append(curves.guess(held, []))
@@ -104,10 +107,12 @@ def guess_start(model: Any, layout: Layout, groups: list[Group], batch: bool, lo
         layout.start = start.clamp(layout.lower, layout.upper)
 
 
-def _pool(table: Tensor, misfit: Tensor, magnitude: Tensor, rows: list[int]) -> Iterator[Tensor]:
-    """Tables whose shared rows are the datasets' median, then those of the clearest dataset."""
+def _pool(
+    table: Tensor, misfit: Tensor, magnitude: Tensor, together: Tensor, rows: list[int]
+) -> Iterator[Tensor]:
+    """Tables whose shared rows are the datasets' median, the clearest's, and `together`'s."""
     clarity = (magnitude / misfit.clamp(min=1e-6 * magnitude)).nan_to_num(0.0)
-    for values in (table[rows].median(1).values, table[rows, clarity.argmax()]):
+    for values in (table[rows].median(1).values, table[rows, clarity.argmax()], together[rows, 0]):
         pooled = table.clone()
         pooled[rows] = values[:, None]
         yield pooled
@@ -136,6 +141,18 @@ class _Curves:
             whole = _join([points.map(lambda a: a.reshape(1, -1)) for _, points in parts], 1)
             parts = [(groups[0].datasets.new_zeros(1), whole)]
         self.chunks = list(_chunks(parts))
+
+    def together(self) -> "_Curves":
+        """The datasets, or a sample of many, as one curve."""
+        stride = 1 + sum(points.y.numel() for _, points in self.chunks) // (4 * _CHUNK)
+        stride = min(stride, 1 + self.start.shape[1] // 16)
+        parts = [
+            points.like([array[members % stride == 0].reshape(1, -1) for array in points.arrays()])
+            for members, points in self.chunks
+        ]
+        whole = copy.copy(self)
+        whole.chunks = [(self.chunks[0][0].new_zeros(1), _join(parts, 1))]
+        return whole
 
     def range(self) -> tuple[float, float]:
         """The least and greatest x in use, if x is one array."""
