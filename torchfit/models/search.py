@@ -51,12 +51,23 @@ def _guess_sum(curves: Separable, terms: Sequence[Node], values: Values) -> Valu
         return curves.solve(terms, values).values
     if len(shaped) == 1 and _peaks(shaped) and not _peaks(shaped)[0].module._rough:
         return _lone_peak(curves, _peaks(shaped)[0], placed, values)
-    for term in shaped:
-        values, cost = _add(curves, term, placed, values)
-        placed.append(term)
+    found, cost = _add_all(curves, shaped, placed, values)
+    # A background that comes first may bend to the peaks, and leave its own place to one of them.
+    if (peaks := _peaks(shaped)) and len(peaks) < len(shaped):
+        order = [*peaks, *(term for term in shaped if term not in peaks)]
+        trial, least = _add_all(curves, order, placed, values)
+        found, cost = choose(least < cost, trial, found), least.minimum(cost)
     if len(shaped) > 1:
-        values = _revise(curves, shaped, placed, values, cost, _MOST_SWEEPS)
-    return _sort_alike(curves.task, shaped, values)
+        found = _revise(curves, shaped, [*placed, *shaped], found, cost, _MOST_SWEEPS)
+    return _sort_alike(curves.task, shaped, found)
+
+
+def _add_all(
+    curves: Separable, terms: Sequence[Node], others: list[Node], values: Values
+) -> tuple[Values, Tensor]:
+    for i, term in enumerate(terms):
+        values, cost = _add(curves, term, [*others, *terms[:i]], values)
+    return values, cost
 
 
 def _lone_peak(curves: Separable, peak: Ready, others: list[Node], values: Values) -> Values:
