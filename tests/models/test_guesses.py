@@ -55,6 +55,11 @@ FAMILIES = {
         ),
         [(0.4, 1), (3, 6), (0.7, 2), (2, 8)],
     ),
+    "peaks of two kinds": (
+        lambda: Gaussian(prefix="g_") + Lorentzian(),
+        lambda a, c, d: a * bell(c, 0.4) + 1 / (1 + 6 * (X - d) ** 2),
+        [(0.3, 2), (1, 4), (6, 9)],
+    ),
     "decay or growth": (
         lambda: ExponentialDecay() + Constant(),
         lambda a, k, b: np.sign(a) * np.exp(-k * X) + b,

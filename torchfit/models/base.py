@@ -197,6 +197,10 @@ class Formula(ReadyModel):
         """
         return {}
 
+    def _likeness(self, params: Values, other: "Formula") -> Values:
+        """The shape at which a formula of another kind looks like this one, if it can."""
+        return {}
+
     def _halves(self, params: Values, other: "Formula") -> list[Values]:
         """Shapes for this formula and the other that together look like this one, if any do."""
         return []

@@ -26,10 +26,18 @@ class Peak(Formula):
     def _shape(self, center: Tensor, fwhm: Tensor) -> Values:
         return {"center": center} | {name: share * fwhm for name, share in self._widths.items()}
 
+    def _fwhm(self, params: Values) -> Tensor:
+        return torch.stack([params[name] / share for name, share in self._widths.items()]).mean(0)
+
+    def _likeness(self, params: Values, other: Formula) -> Values:
+        if not isinstance(other, Peak) or type(other) is type(self):
+            return {}
+        return other._shape(params["center"], self._fwhm(params))
+
     def _halves(self, params: Values, other: Formula) -> list[Values]:
         if not isinstance(other, Peak):
             return []
-        fwhm = torch.stack([params[name] / share for name, share in self._widths.items()]).mean(0)
+        fwhm = self._fwhm(params)
         return [
             peak._shape(params["center"] + side * fwhm / 4, 0.6 * fwhm)
             for peak, side in ((self, -1), (other, 1))

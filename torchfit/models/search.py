@@ -124,7 +124,18 @@ def _starts(curves: Separable, term: Node, others: list[Node], values: Values) -
     fit = _candidates(curves, term, others, values)
     found = best(fit.values, fit.cost)[0]
     opposite = [_opposite(peak, fit, found)[0] for peak in _peaks([term])]
-    return [found, *opposite, *_splits(curves, term, others, found)]
+    new = term.own(found)
+    swaps = [
+        _reshaped(curves.task, found, {term: shape, old: term.module._likeness(new, old.module)})
+        for old in _peaks(others)
+        if (shape := old.module._likeness(old.own(found), term.module))
+    ]
+    return [found, *opposite, *swaps, *_splits(curves, term, others, found)]
+
+
+def _reshaped(task: Task, values: Values, shapes: dict[Leaf, Values]) -> Values:
+    named = {t.names[own]: value for t, shape in shapes.items() for own, value in shape.items()}
+    return values | {k: value.clamp(task.lower[k], task.upper[k]) for k, value in named.items()}
 
 
 def _leftover(curves: Separable, terms: list[Node], values: Values) -> Separable:
@@ -152,12 +163,7 @@ def _splits(curves: Separable, new: Leaf, others: list[Node], values: Values) ->
     task, starts, olds = curves.task, [], []
     for old in (term for term in others if isinstance(term, Ready) and curves.shapes([term])):
         if halves := old.module._halves(old.own(values), new.module):
-            start = dict(values)
-            for term, half in zip((old, new), halves, strict=True):
-                for own, value in half.items():
-                    name = term.names[own]
-                    start[name] = value.clamp(task.lower[name], task.upper[name])
-            starts.append(start)
+            starts.append(_reshaped(task, values, {old: halves[0], new: halves[1]}))
             olds.append(old)
     if len(starts) <= _MOST_SPLITS:
         return starts
