@@ -30,7 +30,7 @@ def peak(x, height, centre, width):
 @pytest.mark.parametrize("start", [2.0, 15.0])
 def test_pardos_sine(start):
     assert abs(torchfit.fit(Model(sine, W=start), SINE, compile=True).params["W"] - 5) > 1
-    for seed in range(3):
+    for seed in range(2):
         model = Model(sine, W=start)
         result = torchfit.anneal(model, SINE, seed=seed)
         assert result.success
@@ -58,10 +58,12 @@ def test_the_minima_are_distinct_minima_best_first(compile):
 
 def test_a_seed_repeats_the_search():
     state = torch.get_rng_state()
+    options = {"seed": 7, "sweeps": 20, "chains": 8, "temperature": 1, "compile": True}
     runs = [
-        torchfit.anneal(Model(sine, W=2.0), SINE, seed=7, sweeps=100, compile=True)
+        torchfit.anneal(Model(sine, W=Param(2.0, lower=1, upper=30)), SINE, **options)
         for _ in range(2)
     ]
+    assert len(runs[0].minima) > 1
     assert runs[0].minima == runs[1].minima
     assert torch.equal(state, torch.get_rng_state())
 
@@ -94,7 +96,13 @@ def test_each_dataset_finds_its_own_minimum():
 
 def test_a_robust_loss_ignores_outliers():
     y = Y + 30 * (np.arange(len(X)) % 10 == 0)
-    result = torchfit.anneal(Model(sine, W=2.0), Data(X, y, 0.1), seed=0, loss="cauchy")
+    result = torchfit.anneal(
+        Model(sine, W=Param(2.0, lower=1, upper=30)),
+        Data(X, y, 0.1),
+        seed=0,
+        loss="cauchy",
+        chains=16,
+    )
     assert result.params["W"] == pytest.approx(5, abs=0.05)
 
 

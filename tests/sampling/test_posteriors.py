@@ -119,6 +119,17 @@ def test_a_fit_that_ends_far_inside_a_bound():
     assert_marginal(posterior, "b", stats.truncnorm(10, np.inf, mean[1], error))
 
 
+@pytest.mark.parametrize("axes, unit", [("covariance", 1e9), ("parameters", 1.0)])
+def test_a_fit_that_ends_at_the_foot_of_a_square_root(axes, unit):
+    """J'J is all but infinite there, while chi2 is linear in b."""
+    x = X - X.mean()
+    model = Model(lambda x, a, b: a + x * b.sqrt(), a=1.0, b=Param(0.0, lower=0, local=True))
+    data = Data.stack(x, np.zeros((2, len(x))), unit)
+    posterior = torchfit.sample(model, data, seed=0, draws=300, warmup=100, axes=axes, compile=True)
+    assert_marginal(posterior, "a", stats.norm(0, unit / 80**0.5))
+    assert_marginal(posterior, "b", stats.expon(scale=2 * unit**2 / (x**2).sum()), (1,))
+
+
 def test_poisson_counts_give_the_gamma_law():
     counts = np.array([0, 1, 0, 2, 0.0])
     model = Model(constant, level=1.0)

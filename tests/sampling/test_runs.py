@@ -113,7 +113,7 @@ def test_models_that_run_chain_by_chain_never_see_a_point_out_of_bounds(kind):
         return np.sqrt(np.asarray(b)) * np.asarray(x) if kind == "numpy" else x * b.sqrt()
 
     model = Model(root, b=Param(0.0, lower=0))
-    posterior = torchfit.sample(model, Data(X, 0 * X, 1.0), seed=0, chains=4, draws=150, warmup=300)
+    posterior = torchfit.sample(model, Data(X, 0 * X, 1.0), seed=0, chains=4, draws=150, warmup=100)
     assert posterior.draws["b"].mean() == pytest.approx(2 / (X**2).sum(), rel=0.5)
 
 

@@ -21,6 +21,7 @@ from torchfit.solver.settings import Solver
 _PROBE_ROWS = 256
 _SAMPLED_ROWS = 32
 _SAMPLED_DATASETS = 12
+_NEIGHBOURS = 4
 _HINT = ": every rank must make the same model, from the same seed, and the same call"
 
 
@@ -56,20 +57,29 @@ def same_model(team: Team, whole: Problem, part: Part, table: Tensor, penalty: T
             probe = group.take(slice(place, place + 1))
         probe = _bare(probe, "cpu")
     values = _first_values(whole, _bare(team.broadcast(probe, source), whole.device), table)
-    expected = team.broadcast([values.cpu(), penalty.cpu()], source)
+    same_values(team, {"model": values, "penalty": penalty}, source)
+
+
+def same_values(team: Team, values: dict[str, Tensor], source: int = 0) -> None:
+    """Raise unless every rank has those of `source`, to rounding."""
+    values = {what: found.cpu() for what, found in values.items()}
+    expected = team.broadcast(values, source)
     with team.together():
-        for what, found, other in zip(
-            ("model", "penalty"), (values, penalty), expected, strict=True
-        ):
-            if not _close(found.cpu(), other):
+        for what, found in values.items():
+            if found.shape != expected[what].shape or not _close(found, expected[what]):
                 raise ValueError(
                     f"rank {team.rank} and rank {source} differ in their {what}, which gives other "
                     f"values for the same parameters{_HINT}"
                 )
 
 
-def survives_cuts(team: Team, whole: Problem, part: Part, table: Tensor) -> bool:
-    """Whether rows have the same values in their rank's piece as among rows of all the pieces."""
+def survives_cuts(team: Team, whole: Problem, part: Part, table: Tensor, quick: bool) -> bool:
+    """Whether rows have the same values in their rank's piece as among rows of all the pieces.
+
+    Args:
+        quick: The rows' neighbours stand in for the piece, on which one pass of the model as
+            written can take as long as a whole compiled fit.
+    """
     if not team.any(part.cut):
         return True
     with team.together():
@@ -81,6 +91,8 @@ def survives_cuts(team: Team, whole: Problem, part: Part, table: Tensor) -> bool
             join_x(whole.label(dataset), [piece])
             rows = _spaced(piece.shape[0], _SAMPLED_ROWS, whole.device)
             samples[dataset] = _bare(piece.rows(rows), "cpu")
+            if quick:
+                piece, rows = _around(piece, rows)
             expected[dataset] = _rows_of(whole, piece, table, rows)
         joined: dict[int, list[Group]] = defaultdict(list)
         before = {}
@@ -111,6 +123,13 @@ def _spaced(length: int, most: int, device: torch.device) -> Tensor:
     """Rows from the first to the last, at uneven steps, and never all of three or more."""
     steps = torch.linspace(0, 1, min(most, max(2, length // 2)), dtype=torch.float64) ** 1.3
     return (steps * (length - 1)).round().long().unique().to(device)
+
+
+def _around(piece: Group, rows: Tensor) -> tuple[Group, Tensor]:
+    """The rows with their neighbours, and their places among those."""
+    steps = torch.arange(-_NEIGHBOURS, _NEIGHBOURS + 1, device=rows.device)
+    near = (rows[:, None] + steps).clamp(0, piece.shape[0] - 1).unique()
+    return piece.rows(near), torch.searchsorted(near, rows)
 
 
 def _bare(group: Group, device: Any) -> Group:

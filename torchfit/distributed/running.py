@@ -111,8 +111,7 @@ class _Run:
         with collect() as heard:
             for share in self._shares():
                 solution, table, history = self._solve(share)
-                sides = (checks.nudged(self.whole, table, sign) for sign in (1, -1))
-                if all(checks.survives_cuts(self.team, self.whole, share.part, at) for at in sides):
+                if self._holds(share, table):
                     break
         own = self._own_curves(share, table)
         found = self.team.gather(at_solution(own) if own and heard else [])
@@ -130,6 +129,15 @@ class _Run:
         curves_or_none = curves if self.spread.gather else None
         return Result(record, history, curves_or_none, self.whole.function), notices
 
+    def _holds(self, share: Share, table: Tensor) -> bool:
+        """Whether the cuts do no harm on either side of the solution.
+
+        A compiled formula sees one point at a time, so a quick check of it is enough.
+        """
+        team, whole = self.team, self.whole
+        sides = (checks.nudged(whole, table, sign) for sign in (1, -1))
+        return all(checks.survives_cuts(team, whole, share.part, at, share.fused) for at in sides)
+
     def _shares(self) -> Iterator[Share]:
         """The ways to share out the points, best first, that hold at the start."""
         team, whole = self.team, self.whole
@@ -137,7 +145,8 @@ class _Run:
         for attempt, share in enumerate(self._candidates()):
             if not attempt:
                 self._check_model(share, table)
-            if checks.survives_cuts(team, whole, share.part, table) and self._may_move(share):
+            survives = checks.survives_cuts(team, whole, share.part, table, quick=True)
+            if survives and self._may_move(share):
                 yield share
             self._remark = "; datasets kept whole: the model couples its points"
         raise ValueError(

@@ -41,12 +41,15 @@ class Share:
         self._candidates: Iterator[Evaluator] = iter(())
         self._repaired = False
 
+    @property
+    def fused(self) -> bool:
+        return self._kind() == _FUSED
+
     def choose(self) -> None:
         """Take the best kind of evaluator that every rank can run."""
         self._select(self._compile)
         # A rank that finds its part not worth compiling is not to hold back the rest.
-        fused = self._kind() == _FUSED
-        if self._compile is None and self.team.any(fused) and not fused:
+        if self._compile is None and self.team.any(self.fused) and not self.fused:
             self._select(True)
         self._level()
 

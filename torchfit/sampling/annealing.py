@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchfit.distributed.team import spread
+from torchfit.distributed.team import Spread, agree, spread, together
+from torchfit.modes import own_modes
 from torchfit.notices import ConvergenceWarning, Notice, collect
 from torchfit.problem.data import Data
 from torchfit.problem.losses import Loss
 from torchfit.problem.problem import Problem
 from torchfit.results.result import Result
-from torchfit.running import as_solver, deliver, own_modes
+from torchfit.running import as_solver, deliver
 from torchfit.sampling import arguments
 from torchfit.sampling.chains import Chains
 from torchfit.sampling.landscape import Landscape
@@ -27,7 +28,7 @@ from torchfit.solver.status import Status
 
 def anneal(
     model: nn.Module,
-    data: Data | Sequence[Data],
+    data: Data | Sequence[Data] | Spread,
     *,
     seed: int | None = None,
     chains: int = 64,
@@ -56,12 +57,12 @@ def anneal(
         compile: Whether to compile the model. The default is to do so unless the run is short.
         progress: Show a progress bar. The default is to do so for a long run on a terminal.
     """
-    chains = arguments.check_count("chains", chains, 1)
-    sweeps = arguments.check_count("sweeps", sweeps, 1)
-    if temperature is not None:
-        temperature = arguments.check_between("temperature", temperature)
-    solver, kind = as_solver(solver), Loss(loss, loss_scale)
-    with own_modes():
+    with own_modes(), together(data):
+        chains = arguments.check_count("chains", chains, 1)
+        sweeps = arguments.check_count("sweeps", sweeps, 1)
+        if temperature is not None:
+            temperature = arguments.check_between("temperature", temperature)
+        solver, kind = as_solver(solver), Loss(loss, loss_scale)
         data, team = spread(data)
         dice = np.random.default_rng(arguments.common_seed(seed, team))
         problem = Problem(model, data, loss=kind, dtype=dtype, device=device)
@@ -70,11 +71,13 @@ def anneal(
         )
         with collect():
             landscape = Landscape(problem, compile, sweeps)
+            call = {"chains": chains, "sweeps": sweeps, "temperature": temperature}
+            agree(team, landscape.plain, solver, scale_covariance=scale_covariance, **call)
             state = first_state(landscape, chains, dice)
             landscape.confirm(state)
             search = Search(Chains(landscape, state, landscape.reach, dice, team), temperature)
             bar = arguments.progress_bar("anneal", sweeps, progress, team)
-            with bar, suppress(KeyboardInterrupt):
+            with bar, suppress(KeyboardInterrupt), search.walk.interruptible():
                 search.cool(sweeps, bar)
             landscape.confirm(search.best)
         result, notices = settle(landscape, search.best, solver, scale_covariance)
@@ -83,4 +86,5 @@ def anneal(
             result._record = replace(result._record, status=status)
             message = f"the search was interrupted after {search.done} of {sweeps} sweeps"
             notices.append(Notice(message, ConvergenceWarning))
+    with own_modes():
         return deliver(problem, result, notices)

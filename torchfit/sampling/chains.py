@@ -1,7 +1,10 @@
 """Metropolis chains that advance as one batch. Equations are those of Pardo et al."""
 
-from contextlib import nullcontext
-from typing import NamedTuple
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -58,8 +61,30 @@ class Chains:
         identity = torch.eye(len(state), dtype=state.dtype, device=state.device)
         self.axes = identity[:, :, None, None].expand(-1, -1, 1, landscape.units)
         self.longest = min(_LONGEST, max(1, _BLOCK_SIZE // state.numel()))
-        self.interrupted = False
+        self.interrupted = self._signalled = False
         self._dice, self._team = dice, team
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """With several ranks, a first Ctrl-C waits for the end of the sweep.
+
+        Raised at once, it might take a rank out of an exchange that the others wait in.
+        """
+        usual = signal.default_int_handler
+        main = threading.current_thread() is threading.main_thread()
+        if self._team is None or not main or signal.getsignal(signal.SIGINT) is not usual:
+            yield
+            return
+
+        def note(*_: Any) -> None:
+            self._signalled = True
+            signal.signal(signal.SIGINT, usual)
+
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, usual)
 
     def advance(self, sweeps: int, temperature: Tensor | None = None) -> Trace:
         """Take this many sweeps, at a temperature for each chain."""
@@ -77,7 +102,8 @@ class Chains:
                 self.interrupted = True
         count = len(taken)
         if team is not None:
-            news = team.concatenate(torch.tensor([[count, self.interrupted]]), 0)
+            stop = self.interrupted or self._signalled
+            news = team.concatenate(torch.tensor([[count, stop]], device="cpu"), 0)
             count, self.interrupted = int(news[:, 0].min()), bool(news[:, 1].any())
         if not count:
             raise KeyboardInterrupt
@@ -139,3 +165,5 @@ class Chains:
                     prior = trial_prior.where(accept, prior)
                 accepted.append(accept)
             taken.append((state, torch.stack(accepted), cost, variance))
+            if self._signalled:
+                return

@@ -30,6 +30,7 @@ class Landscape:
 
     Attributes:
         compile: The choice for the local fits that go with the chains.
+        plain: The evaluator of the model as written.
         start, lower, upper: `(rows, 1, units)`.
         movable: The same shape; false for a fixed entry.
     """
@@ -53,7 +54,8 @@ class Landscape:
             self.prior = mean, precision
         self._datasets: dict[int, Tensor] = {}
         self._selection = Selection(problem, compile)
-        self._evaluator: Evaluator = self._selection.plain
+        self.plain = self._selection.plain
+        self._evaluator: Evaluator = self.plain
         if not self.chi2(self.start).isfinite():
             # A fit names the point at fault, or finds the linear parameters that have no start.
             fitted = run(problem, Solver(max_iterations=0), compile=False)[0]
@@ -100,7 +102,7 @@ class Landscape:
 
     def confirm(self, state: Tensor) -> bool:
         """Check the evaluator against the model as written, which takes over if they differ."""
-        fast, plain = self._evaluator, self._selection.plain
+        fast, plain = self._evaluator, self.plain
         for table in state.expand(-1, -1, self.problem.datasets).unbind(1)[-_CHECKED_CHAINS:]:
             if isinstance(fast, Fused):
                 same = checking.agrees(fast, table, derivatives=False)
@@ -117,7 +119,7 @@ class Landscape:
     def notices(self, state: Tensor) -> list[Notice]:
         """What is amiss where the chains ended, the model's own warnings included."""
         with collect() as notices:
-            self._selection.plain.cost(state[:, 0].expand(-1, self.problem.datasets))
+            self.plain.cost(state[:, 0].expand(-1, self.problem.datasets))
         if not self.confirm(state):
             message = (
                 "the model as written gives another chi2 than the chains saw, so the draws are not "

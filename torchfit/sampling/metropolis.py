@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfit.distributed.team import spread
+from torchfit.distributed.team import Spread, agree, spread, together
+from torchfit.modes import own_modes
 from torchfit.notices import ConvergenceWarning, collect, notify
 from torchfit.problem.data import Data
+from torchfit.problem.digest import digest
 from torchfit.problem.losses import Loss
 from torchfit.problem.problem import Problem
-from torchfit.running import own_modes
+from torchfit.running import as_solver
 from torchfit.sampling import arguments, starting
 from torchfit.sampling.chains import Chains
 from torchfit.sampling.draws import Draws
@@ -28,7 +30,7 @@ _GROWTH = 1e6
 
 def sample(
     model: nn.Module,
-    data: Data | Sequence[Data],
+    data: Data | Sequence[Data] | Spread,
     *,
     draws: int = 1000,
     chains: int = 32,
@@ -67,25 +69,25 @@ def sample(
         dtype: The precision, if not the data's.
         device: Where to run, if not where the data is.
     """
-    draws, chains = (
-        arguments.check_count(*pair, 1) for pair in [("draws", draws), ("chains", chains)]
-    )
-    warmup, thin = (
-        arguments.check_count("warmup", warmup, 0),
-        arguments.check_count("thin", thin, 1),
-    )
-    acceptance = arguments.check_between("acceptance", acceptance, 1)
-    arguments.check_choice("axes", axes, "covariance", "parameters")
-    arguments.check_choice("start", start, "fit", "model")
-    if Loss(loss).robust:
-        raise ValueError(f"loss={loss!r} is no likelihood: sample takes 'squares' or 'poisson'")
-    with own_modes(), collect():
+    with own_modes(), collect(), together(data):
+        draws = arguments.check_count("draws", draws, 1)
+        chains = arguments.check_count("chains", chains, 1)
+        warmup = arguments.check_count("warmup", warmup, 0)
+        thin = arguments.check_count("thin", thin, 1)
+        acceptance = arguments.check_between("acceptance", acceptance, 1)
+        arguments.check_choice("axes", axes, "covariance", "parameters")
+        arguments.check_choice("start", start, "fit", "model")
+        if Loss(loss).robust:
+            raise ValueError(f"loss={loss!r} is no likelihood: sample takes 'squares' or 'poisson'")
         data, team = spread(data)
         seed = arguments.common_seed(seed, team)
         problem = Problem(model, data, loss=Loss(loss), dtype=dtype, device=device)
         given = _given_jumps(problem, jumps)
         kept = Draws(problem, chains, draws, thin)
         landscape = Landscape(problem, compile, warmup + draws * thin)
+        call = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin, "axes": axes}
+        call |= {"start": start, "acceptance": acceptance, "jumps": digest([given])}
+        agree(team, landscape.plain, as_solver(None), **call)
         dice = np.random.default_rng(seed)
         if start == "fit":
             begin = starting.from_fit(landscape)
@@ -102,7 +104,7 @@ def sample(
         if axes == "covariance":
             walk.axes = begin.axes
         bar = arguments.progress_bar("sample", warmup + draws * thin, progress, team)
-        with bar, suppress(KeyboardInterrupt):
+        with bar, suppress(KeyboardInterrupt), walk.interruptible():
             landscape.confirm(walk.state)
             warm_up(walk, warmup, acceptance, limit, axes == "covariance", bar)
             landscape.confirm(walk.state)

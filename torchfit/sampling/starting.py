@@ -18,6 +18,8 @@ _OPEN = 1e3
 # The chains start this many standard errors apart, so that R-hat can tell if they never meet.
 _SCATTER = 1.5
 _HALVINGS = 12
+# A deviation that is too short for the true chi2 grows by this factor, so many times at most.
+_STRETCH, _STRETCHES = 4.0, 40
 
 
 class Start(NamedTuple):
@@ -69,8 +71,47 @@ def from_fit(landscape: Landscape) -> Start:
     alone = (curvature + extra).rsqrt().to(centre) * movable
     extra[:shared, :, 1:] = 0
     axes, deviation = axes_of(blocks + extra[:, 0].T.diag_embed(), shared) or (fallback.axes, alone)
-    flat = undetermined & (curvature > 0)
-    return Start(centre, axes.to(centre), deviation.to(centre) * movable, alone, flat)
+    axes, deviation = axes.to(centre), deviation.to(centre) * movable
+    # Only on a bound can a fit end where the model's slope is as good as infinite.
+    if ((centre - landscape.lower).minimum(landscape.upper - centre) < alone).any():
+        deviation = _stretched(landscape, centre, axes, deviation, variance, ~undetermined)
+        alone = _stretched(landscape, centre, fallback.axes, alone, variance, ~undetermined)
+    return Start(centre, axes, deviation, alone, undetermined & (curvature > 0))
+
+
+def _stretched(
+    landscape: Landscape,
+    centre: Tensor,
+    axes: Tensor,
+    deviation: Tensor,
+    variance: float,
+    wanted: Tensor,
+) -> Tensor:
+    """The deviations, each lengthened for as long as the true chi2 rises by less than 1 along it.
+
+    J'J at the foot of a square root makes one too short by more decades than a warm-up can mend.
+    """
+    deviation, sides = deviation.clone(), centre.new_tensor([[-1.0], [1.0]])
+
+    def energy(state: Tensor) -> Tensor:
+        return landscape.cost(state) / variance + landscape.prior_cost(state)
+
+    base = energy(centre)
+    for row, axis in enumerate(axes):
+        length, growing = deviation[row], wanted[row] & (deviation[row] > 0)
+        for _ in range(_STRETCHES):
+            probe = centre + axis * sides * (_STRETCH * length)
+            inside = probe.clamp(landscape.lower, landscape.upper)
+            rise = (energy(inside) - base).where((inside == probe).all(0), torch.inf)
+            if row < landscape.shared:
+                rise = rise.sum(1, keepdim=True)
+            growing = growing & (rise < 1).any(0)
+            if not growing.any():
+                break
+            length = length.where(~growing, _STRETCH * length)
+        # Where chi2 never rises, the direction is flat, and the chains are to show that.
+        deviation[row] = deviation[row].where(growing, length)
+    return deviation
 
 
 def scattered(landscape: Landscape, start: Start, chains: int, dice: np.random.Generator) -> Tensor:
