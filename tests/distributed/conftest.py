@@ -11,15 +11,15 @@ HERE = Path(__file__).parent
 
 @pytest.fixture
 def torchrun(tmp_path):
-    """Runs a script of this folder on loopback, and returns the finished process."""
+    """Runs a script of this folder on loopback, and returns its output."""
 
-    def launch(script, ranks, *arguments, restarts=0):
+    def launch(script, ranks, restarts=0):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
         command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
         command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
-        command += [f"--max-restarts={restarts}", str(HERE / script), *arguments]
+        command += [f"--max-restarts={restarts}", str(HERE / script)]
         environment = os.environ | {
             "OMP_NUM_THREADS": "1",
             "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",

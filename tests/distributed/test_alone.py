@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchfit import Data, Model, fit, fit_batch, models
+from torchfit import Data, Model, fit, fit_batch, models, sample
 from torchfit.distributed import from_local, join, shard
 from torchfit.distributed.balance import Balance
 from torchfit.distributed.parts import Line
@@ -47,6 +47,7 @@ def test_spread_leaves_plain_data_alone():
         (lambda: from_local(Data([1], [1], covariance=[[1]]), by="points"), "covariance"),
         (lambda: fit(slope(), shard(DATA), differentiable=True), "differentiable"),
         (lambda: fit_batch(slope(), shard(DATA, balance=True)), "balance"),
+        (lambda: sample(slope(), shard(DATA, balance=True)), "balance"),
         (lambda: fit(models.Gaussian(), from_local(DATA, gather=False)), "guessed from all"),
     ],
 )

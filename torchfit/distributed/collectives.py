@@ -8,6 +8,8 @@ import atexit
 import math
 import os
 import pickle
+import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -181,9 +183,35 @@ def _backend() -> str:
 def _start(timeout: timedelta) -> None:
     store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
     # torchrun's store outlives a restart, with the addresses of the ranks that died.
-    store = dist.PrefixStore(f"torchfit/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+    store = dist.PrefixStore("torchfit", store)
+    store = dist.PrefixStore(_attempt(store, rank, size, timeout), store)
     dist.init_process_group(_backend(), store=store, rank=rank, world_size=size, timeout=timeout)
     atexit.register(_leave)
+
+
+def _attempt(store: Any, rank: int, size: int, timeout: timedelta) -> str:
+    """A name that the ranks of this start share, and those of no earlier one.
+
+    torchrun's count of restarts will not do: a machine that restarts for another's fault keeps its
+    count. So each rank asks under a fresh token, and rank 0 answers until all have heard.
+    """
+    token, deadline = secrets.token_hex(8), time.monotonic() + timeout.total_seconds()
+    if rank:
+        store.set(f"asks/{rank}", token)
+        store.wait([f"answer/{token}"], timeout)
+        name: str = store.get(f"answer/{token}").decode()
+        store.set(f"heard/{name}/{rank}", "1")
+        return name
+    waiting = list(range(1, size))
+    while waiting := [other for other in waiting if not store.check([f"heard/{token}/{other}"])]:
+        if time.monotonic() > deadline:
+            seconds = timeout.total_seconds()
+            raise RuntimeError(f"rank {waiting[0]} did not join within timeout={seconds:g} seconds")
+        for other in waiting:
+            if store.check([f"asks/{other}"]):
+                store.set(f"answer/{store.get(f'asks/{other}').decode()}", token)
+        time.sleep(0.01)
+    return token
 
 
 def _leave() -> None:
