@@ -36,9 +36,9 @@ def ringing(x, area, width):
 
 # The model, the end of x's range, the points, `compile` and whether to try balancing.
 CASES = {
-    "even cost, torch": (broadened, 4, 2_000, False, False),
-    "even cost, fused": (broadened, 4, 40_000, True, False),
-    "cost grows with x, fused": (ringing, 10, 50_000, True, True),
+    "even cost, torch": (broadened, 4, 8_000, False, False),
+    "even cost, fused": (broadened, 4, 150_000, True, False),
+    "cost grows with x, fused": (ringing, 10, 100_000, True, True),
 }
 
 
@@ -51,14 +51,14 @@ def measurements(function, end, points):
 
 
 def timed(function, data, compile):
-    """The quickest of some fits, after one that pays for imports and for compiling."""
+    """The quickest of some fits. The first pays for imports and for compiling."""
     runs = []
-    for _ in range(REPEATS + 1):
+    for _ in range(REPEATS):
         join().any(False)
         begin = time.perf_counter()
         result = fit(Model(function, area=0.5, width=Param(3.0, lower=0)), data, compile=compile)
         runs.append((time.perf_counter() - begin, result))
-    seconds, result = min(runs[1:], key=lambda run: run[0])
+    seconds, result = min(runs, key=lambda run: run[0])
     assert result.success and result.evaluator.startswith("fused" if compile else "torch"), result
     return {"seconds": seconds, "chi2": result.chi2, "ranks": result.ranks}
 
