@@ -71,6 +71,7 @@ def test_a_killed_fit_loses_nothing(path, compile):
     assert_is_the_minimum(resumed)
     assert (resumed.history[0].iteration, resumed.history[0].nfev) == (3, killed.value.args[0].nfev)
     assert resumed.history[1].damping == whole.history[4].damping
+    assert resumed.history[1].chi2 == pytest.approx(whole.history[4].chi2, rel=1e-12)
     torch.testing.assert_close(
         resumed.history[1].velocity, whole.history[4].velocity, rtol=1e-10, atol=0
     )

@@ -30,10 +30,15 @@ _ARRAYS = {
     "lambda": "damping",
     "memory": "memory",
     "figure": "figure",
+    "bend": "bend",
+    "reach": "reach",
+    "undamped": "polish",
     "iterations": "iterations",
     "evaluations": "evaluations",
     "status": "status",
 }
+# Without these, a fit takes another path to the same minimum.
+_OPTIONAL = ("bend", "reach", "undamped")
 
 
 class CheckpointFile:
@@ -73,6 +78,8 @@ class CheckpointFile:
             blank, array = getattr(Progress.blank(start), name).clone(), arrays.get(key)
             rows = self._rows if blank.ndim == 2 else slice(None)
             like = blank[rows].cpu().numpy()
+            if array is None and key in _OPTIONAL:
+                array = like
             if array is None or array.shape != like.shape or array.dtype.kind != like.dtype.kind:
                 raise self._refusal(f"is damaged: its array {key!r} is missing or misshapen")
             blank[rows] = torch.from_numpy(array.astype(like.dtype)).to(blank.device)

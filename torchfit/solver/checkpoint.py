@@ -15,7 +15,7 @@ from torchfit.solver.status import RUNNING, Status
 class Progress(NamedTuple):
     """The fields are those of `Point` and `State`. A fit with no evaluations has not begun.
 
-    A NaN lambda asks for a fresh lambda, memory and D'D.
+    A NaN lambda asks for a fresh lambda, memory and D'D; a NaN reach for a fresh plan of the step.
     """
 
     free: Tensor
@@ -24,6 +24,9 @@ class Progress(NamedTuple):
     damping: Tensor
     memory: Tensor
     figure: Tensor
+    bend: Tensor
+    reach: Tensor
+    polish: Tensor
     iterations: Tensor
     evaluations: Tensor
     status: Tensor
@@ -32,7 +35,8 @@ class Progress(NamedTuple):
     def blank(cls, start: Tensor) -> "Progress":
         count = start.new_zeros(start.shape[1], dtype=torch.int32)
         unknown = torch.full_like(count, torch.nan, dtype=start.dtype)
-        return cls(start, torch.zeros_like(start), *[unknown] * 4, *[count] * 3)
+        fields: list[Tensor] = [*[unknown] * 6, count.bool(), *[count] * 3]
+        return cls(start, torch.zeros_like(start), *fields)
 
     def agrees(self, objective: Objective, evaluator: Evaluator) -> bool:
         """Whether chi2 at these parameters is what it was, which tells one model from another."""
@@ -69,11 +73,15 @@ class Checkpoint:
         saved = self._of(objective)
         begun = saved.evaluations > 0
         warm = begun & ~saved.damping.isnan()
+        planned = warm & ~saved.reach.isnan()
         stopped = warm & (saved.status > Status.SINGULAR)
         return state._replace(
             scale=saved.scale.where(warm, state.scale),
             damping=saved.damping.where(warm, state.damping),
             memory=saved.memory.where(warm, state.memory),
+            bend=saved.bend.where(planned, state.bend),
+            reach=saved.reach.where(planned, state.reach),
+            polish=saved.polish.where(planned, state.polish),
             iterations=saved.iterations.where(begun, state.iterations),
             evaluations=saved.evaluations.where(begun, state.evaluations),
             status=saved.status.where(stopped, state.status),
