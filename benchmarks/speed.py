@@ -7,9 +7,11 @@ from benchmarks import fits, peers, workloads
 PEER_FITS = 1000
 
 
-def best_time(work, seconds=2.0, least=3):
+def best_time(work, seconds=2.0, least=3, warm=0):
     """The shortest of several runs, and the last answer."""
     times = []
+    for _ in range(warm):
+        work()
     while len(times) < least or sum(times) < seconds:
         begin = time.perf_counter()
         answer = work()
@@ -29,7 +31,7 @@ def main(names=fits.NAMES):
     for name in names:
         workload = getattr(workloads, name)()
         theirs, reference = best_time(workload.peer)
-        ours, result = best_time(lambda n=name, w=workload: fits.fit(n, w), least=5)
+        ours, result = best_time(lambda n=name, w=workload: fits.fit(n, w), least=5, warm=3)
         chi2, evaluations = result.chi2, result.nfev
         if name == "batch":
             theirs *= len(workload.y) / PEER_FITS

@@ -30,7 +30,9 @@ def figures(script, *arguments, **environment):
 
 
 def main(names=fits.NAMES):
-    print(f"import torchfit, after torch: {min(figures(IMPORT)[0] for _ in range(3)):.3f} s")
+    # With bytecode, as pip installs it.
+    seconds = min(figures(IMPORT, PYTHONDONTWRITEBYTECODE="")[0] for _ in range(4))
+    print(f"import torchfit, after torch: {seconds:.3f} s")
     print("problem   first call, cold s   warm s")
     for name in names:
         with tempfile.TemporaryDirectory() as cache:

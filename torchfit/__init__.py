@@ -1,18 +1,25 @@
 """Nonlinear least-squares fitting for PyTorch."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchfit.fitting import fit, fit_batch, least_squares
 from torchfit.notices import ConvergenceWarning, DerivativeWarning, FitWarning, IntegrationWarning
 from torchfit.problem.data import Data
 from torchfit.problem.params import Model, Param
-from torchfit.problem.reading import read_data
 from torchfit.quadrature import integrate, integrate2d, integrate_nd
 from torchfit.results.result import Result
 from torchfit.solver.monitor import Iteration
 from torchfit.solver.settings import Solver
 from torchfit.solver.status import Status
+
+if TYPE_CHECKING:
+    from torchfit import distributed, lightning, models, optim, special  # noqa: F401
+    from torchfit.compat import curve_fit  # noqa: F401
+    from torchfit.plotting import plot_model  # noqa: F401
+    from torchfit.problem.reading import read_data  # noqa: F401
+    from torchfit.sampling import Posterior, anneal, sample  # noqa: F401
+    from torchfit.storage import load  # noqa: F401
 
 # These are imported on first use, to keep `import torchfit` quick.
 _SUBMODULES = ("distributed", "lightning", "models", "optim", "special")
@@ -22,6 +29,7 @@ _HOMES = {
     "curve_fit": "compat",
     "load": "storage",
     "plot_model": "plotting",
+    "read_data": "problem.reading",
     "sample": "sampling",
 }
 
@@ -43,9 +51,12 @@ __all__ = [
     "integrate2d",
     "integrate_nd",
     "least_squares",
-    "read_data",
     *_HOMES,
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES, "distributed", "models", "optim", "special"})
 
 
 def __getattr__(name: str) -> Any:

@@ -11,7 +11,7 @@ import torch
 
 import torchfit
 from torchfit.native import cache, compiler
-from torchfit.native.cholesky import small_solver
+from torchfit.native.cholesky import SmallSolver
 
 SOURCE = "int answer(void) { return 42; }"
 
@@ -121,7 +121,7 @@ def test_small_systems_equal_the_dense_solve():
     matrix, rhs = root @ root.mT, root[..., :2]
     diagonal = matrix.diagonal(0, 1, 2).T.clone()
     diagonal[5], diagonal[0, 3] = torch.inf, 1e-9
-    found = small_solver()(matrix.permute(1, 2, 0), diagonal, rhs.permute(1, 2, 0)).permute(2, 0, 1)
+    found = SmallSolver()(matrix.permute(1, 2, 0), diagonal, rhs.permute(1, 2, 0)).permute(2, 0, 1)
     assert found[3].isnan().any()
     good = torch.arange(19) != 3
     torch.testing.assert_close(

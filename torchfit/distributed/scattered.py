@@ -15,7 +15,7 @@ from torchfit.distributed.share import Own, Share
 from torchfit.problem.naming import Naming
 from torchfit.solver import cholesky
 from torchfit.solver.objective import Objective
-from torchfit.solver.structure import Arrow, Independent, Solve, System
+from torchfit.solver.structure import Arrow, Solve
 
 
 class Scattered(Arrow):
@@ -43,14 +43,6 @@ class Scattered(Arrow):
     def largest(self, vector: Tensor) -> Tensor:
         floor = vector.new_full((1, 1), -torch.inf)
         return self._team.largest(super().largest(torch.cat([vector, floor])))
-
-    def assemble(self, gram: Tensor) -> System:
-        shared = self.shared
-        matrix, curvature, gradient, cost = Independent.assemble(self, gram)
-        sums = self.pool(torch.cat([curvature[:shared], gradient[:shared], cost[None]]))
-        curvature = torch.cat([sums[:shared], curvature[shared:].reshape(-1, 1)])
-        gradient = torch.cat([sums[shared:-1], gradient[shared:].reshape(-1, 1)])
-        return System(matrix, curvature, gradient, sums[-1])
 
     def add(self, matrix: Tensor, block: Tensor) -> Tensor:
         return super().add(matrix, block) if self._leads else matrix

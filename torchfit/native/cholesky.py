@@ -1,7 +1,7 @@
 """The solver's small Cholesky solves, in C."""
 
 import ctypes
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,34 +11,42 @@ from torchfit.native.compiler import load, read_source
 LARGEST = 32
 
 
-def small_solver() -> Callable[[Tensor, Tensor, Tensor], Tensor]:
-    """A twin of `solver.cholesky.solve` for float64 on the CPU and up to `LARGEST` unknowns."""
-    function = load(read_source("native", "cholesky.h") + read_source("native", "cholesky.c")).solve
-    if function.argtypes is None:
-        number, pointer = ctypes.c_int64, ctypes.c_void_p
-        function.restype = None
-        function.argtypes = [*[number] * 3, pointer, number, *[pointer] * 3, number]
-    threads = torch.get_num_threads()
+class SmallSolver:
+    """As `solver.cholesky.solve`, for float64 on the CPU and up to `LARGEST` unknowns."""
 
-    def solve(matrix: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
-        size, count = diagonal.shape
-        strides = matrix.stride()
-        if strides[1] != count or (strides[2] != 1 and count > 1):
-            matrix = matrix.contiguous()
-            strides = (size * count,)
-        diagonal, rhs = diagonal.contiguous(), rhs.contiguous()
-        out = torch.empty_like(rhs)
-        function(
-            size,
-            rhs.shape[1] if rhs.ndim == 3 else 1,
-            count,
-            matrix.data_ptr(),
-            strides[0],
-            diagonal.data_ptr(),
-            rhs.data_ptr(),
-            out.data_ptr(),
-            threads,
-        )
-        return out
+    def __init__(self) -> None:
+        library = load(read_source("native", "cholesky.h"), read_source("native", "cholesky.c"))
+        self._each, self._arrow = library.solve, library.solve_arrow
+        self._threads = torch.get_num_threads()
+        if self._arrow.argtypes is None:
+            number, pointer = ctypes.c_int64, ctypes.c_void_p
+            common = [*[number] * 3, pointer, number, *[pointer] * 3]
+            self._each.argtypes, self._arrow.argtypes = [*common, number], [*common, pointer]
 
-    return solve
+    def __call__(self, matrix: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
+        columns = rhs.shape[1] if rhs.ndim == 3 else 1
+        return _run(self._each, columns, matrix, diagonal, rhs, self._threads)
+
+    def arrow(self, shared: int, matrix: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
+        """As `solver.structure.Arrow.solve`."""
+        size, _, count = matrix.shape
+        scratch = rhs.new_empty((size - shared) * (shared + 1) * count)
+        return _run(self._arrow, shared, matrix, diagonal, rhs, scratch.data_ptr())
+
+
+def _run(
+    function: Any,
+    second: int,
+    matrix: Tensor,
+    diagonal: Tensor,
+    rhs: Tensor,
+    last: int,
+) -> Tensor:
+    (size, _, count), (stride, middle, inner) = matrix.shape, matrix.stride()
+    if middle != count or (inner != 1 and count > 1):
+        matrix, stride = matrix.contiguous(), size * count
+    diagonal, rhs = diagonal.contiguous(), rhs.contiguous()
+    out = torch.empty_like(rhs)
+    vectors = (diagonal.data_ptr(), rhs.data_ptr(), out.data_ptr())
+    function(size, second, count, matrix.data_ptr(), stride, *vectors, last)
+    return out

@@ -49,12 +49,12 @@ def environment() -> tuple[str | None, ...]:
     return tuple(map(os.environ.get, ("CC", "PATH", "TORCHFIT_CACHE")))
 
 
-def load(source: str) -> ctypes.CDLL:
-    """`source`, after vector.h, as a library: from memory, from the cache, or built now."""
-    key = (source, environment())
+def load(*sources: str) -> ctypes.CDLL:
+    """The sources, after vector.h, as a library: from memory, from the cache, or built now."""
+    key = (sources, environment())
     if key not in _built:
         try:
-            _built[key] = _load(read_source("native", "vector.h") + source)
+            _built[key] = _load(read_source("native", "vector.h") + "".join(sources))
         except BuildError as error:
             _built[key] = str(error)
         except OSError as error:

@@ -68,10 +68,16 @@ INLINE V v_sqrt(V a) { LANES(i) a[i] = __builtin_sqrt(a[i]); return a; }
 #endif
 
 /* glibc's vector exp turns scalar where it underflows, which is most of a peak's tail.
-   Here x = n log 2 + r, exp(r) is its Taylor series, and 2^n is applied in two halves. */
+   Here x = n log 2 + r, exp(r) is its Taylor series, and 2^n is applied by one
+   instruction or, without AVX-512, in two halves. */
 INLINE V v_exp(V x) {
+#if W == 8
+    /* Both give their second operand if that is NaN. */
+    __asm__("vminpd %0, %1, %0; vmaxpd %0, %2, %0" : "+&v"(x) : "v"(all(710)), "v"(all(-750)));
+#else
     M nothing = x < -746.0;
     x = pick(x > 710.0, all(710), keep(~nothing, x));
+#endif
     V shifted = madd(x, all(0x1.71547652b82fep+0), all(0x1.8p52)), n = shifted - 0x1.8p52;
     V r = madd(n, all(-0x1.a39ef35793c76p-33), madd(n, all(-0x1.62e42fee00000p-1), x));
     V r2 = r * r, r4 = r2 * r2;
@@ -80,9 +86,15 @@ INLINE V v_exp(V x) {
     V middle = madd(r2, PAIR(40320, 362880), PAIR(720, 5040));
     V high = madd(r2, PAIR(479001600, 6227020800), PAIR(3628800, 39916800));
     V series = madd(r2, madd(r4, madd(r4, high, middle), low), r) + 1.0;
+#if W == 8
+    /* The mask keeps an underflow, which some processors take long over, from happening. */
+    __asm__("vcmpnltpd %3, %2, %%k1; vscalefpd %2, %1, %0%{%%k1%}%{z%}" : "=v"(x) : "v"(series), "v"(n), "v"(all(-1076)) : "k1");
+    return x;
+#else
     typedef unsigned long long Bits __attribute__((vector_size(8 * W)));
     Bits twice = (Bits)shifted - (Bits)all(0x1.8p52) + 2046, half = twice >> 1;
     return keep(~nothing, series * (V)(half << 52) * (V)((twice - half) << 52));
+#endif
 }
 
 /* A function of the C library: from glibc's libmvec, or one lane at a time. */

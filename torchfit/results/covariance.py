@@ -132,21 +132,30 @@ def invert_blocks(
     own, own_slack, nulls = _invert(blocks[shared:, shared:], movable[shared:], solve)
     coupling = blocks[shared:, :shared].where(movable[shared:, None], 0.0)
     curvature = blocks.diagonal().T
-    lift = torch.einsum("lmd,msd->lsd", own, coupling)
+    lift = _product(own, coupling)
     # One step of refinement makes the elimination as accurate as a solve would be.
     local = blocks[shared:, shared:].where(movable[shared:, None] & movable[shared:], 0.0)
-    left = coupling - torch.einsum("lmd,msd->lsd", local, lift)
-    whole = blocks[:shared, :shared]
-    complement = whole - torch.einsum("lsd,ltd->std", coupling, lift)
-    complement = (complement - torch.einsum("lsd,ltd->std", lift, left)).sum(2)
-    lift = lift + torch.einsum("lmd,msd->lsd", own, left)
-    stretch = torch.einsum("lsd,ld,ltd->std", lift, curvature[shared:].nan_to_num(), lift).sum(2)
+    left = coupling - _product(local, lift)
+    complement = blocks[:shared, :shared] - _product(coupling.transpose(0, 1), lift)
+    complement = (complement - _product(lift.transpose(0, 1), left)).sum(2)
+    lift = lift + _product(own, left)
+    stretch = _product(lift.transpose(0, 1) * curvature[shared:].nan_to_num(), lift).sum(2)
     firm, slack, more = _by_eigenvalues(
         complement[None], curvature[:shared].sum(1)[None], movable[:shared, :1].T, stretch[None]
     )
     nulls = nulls.sum(0, keepdim=True) + more
     loose = Part(own * 0 if own_slack is None else own_slack, slack[0]) if nulls else None
     return Covariance(Part(own, firm[0]), loose, lift, blocks.new_ones(1)), nulls
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """`(i, k, count)` from `(i, j, count)` and `(j, k, count)`. einsum is slow on tiny ones."""
+    if left.shape[1] > 8:
+        return torch.einsum("ijd,jkd->ikd", left, right)
+    product = left.new_zeros(len(left), *right.shape[1:])
+    for column, row in zip(left.unbind(1), right, strict=True):
+        product.addcmul_(column[:, None], row)
+    return product
 
 
 def _invert(matrix: Tensor, movable: Tensor, solve: Solve) -> tuple[Tensor, Tensor | None, Tensor]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfit.native.cholesky import SmallSolver
 from torchfit.problem.layout import Layout
 
 Solve = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -114,8 +115,12 @@ class Arrow(Independent):
         return super().slots()[: self.shared] + list(map(slice, ends, ends[1:]))
 
     def assemble(self, gram: Tensor) -> System:
+        shared = self.shared
         matrix, curvature, gradient, cost = super().assemble(gram)
-        return System(matrix, self.gather(curvature), self.gather(gradient), self.pool(cost))
+        sums = self.pool(torch.cat([curvature[:shared], gradient[:shared], cost[None]]))
+        curvature = torch.cat([sums[:shared], curvature[shared:].reshape(-1, 1)])
+        gradient = torch.cat([sums[shared:-1], gradient[shared:].reshape(-1, 1)])
+        return System(matrix, curvature, gradient, sums[-1])
 
     def add_diagonal(self, matrix: Tensor, vector: Tensor) -> Tensor:
         table = self.spread(vector)
@@ -125,6 +130,8 @@ class Arrow(Independent):
     def solve(self, matrix: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
         """Eliminate each dataset's local block, and solve the Schur complement for the shared."""
         shared = self.shared
+        if type(self) is Arrow and isinstance(self._solve, SmallSolver):
+            return self._solve.arrow(shared, matrix, diagonal, rhs)
         coupling = matrix[shared:, :shared]
         columns = torch.cat([coupling, self.local(rhs)[:, None]], 1)
         lifted = self._solve(matrix[shared:, shared:], self.local(diagonal), columns)

@@ -3,7 +3,7 @@
    This takes the ordinary cases only. A point that misses its tolerance, or is zero at every
    sample, gets NaN, and the torch evaluator then does the sum and gives the warning. */
 
-#define MOST_CELLS 128
+#define MOST_CELLS 384
 
 enum { NODES, KRONROD, LEFT, RIGHT, NULLS, ROWS = NULLS + 6 };
 typedef struct { int size; double table[ROWS][61]; } Rule;

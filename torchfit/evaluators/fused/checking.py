@@ -11,6 +11,8 @@ from torchfit.problem.groups import Group
 
 _DATASETS = 3
 _ROWS = 512
+# An integral costs hundreds of samples for each row.
+_INTEGRAL_ROWS = 16
 
 
 def agrees(fused: Fused, free: Tensor, derivatives: bool = True) -> bool:
@@ -31,11 +33,12 @@ def agrees(fused: Fused, free: Tensor, derivatives: bool = True) -> bool:
 
 
 def _on_rows(fused: Fused, index: int, member: int, one: Group, at: Tensor, name: str) -> bool:
-    if one.y.shape[1] <= 8 * _ROWS or one.row_axes() is None:
+    few = _ROWS if fused.kernels[index].program.tolerance is None else _INTEGRAL_ROWS
+    if one.y.shape[1] <= 8 * few or one.row_axes() is None:
         return False
     rows, width = one.shape[0], one.y.shape[1] // one.shape[0]
     # An odd stride, so that the rows do not all fall in one column of an image.
-    chosen = torch.arange(0, rows, rows // max(2, _ROWS // width) | 1)
+    chosen = torch.arange(0, rows, rows // max(2, few // width) | 1)
     points = (chosen[:, None] * width + torch.arange(width)).flatten()
     found = fused.kernels[index].subset(member, points).run(name, Request(0, None, at))
     return _matches(fused, index, found.flatten()[-1:], one.rows(chosen), at)

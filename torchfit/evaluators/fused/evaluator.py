@@ -74,7 +74,7 @@ class Fused(Evaluator):
         small = problem.naming.size if problem.penalty is not None else problem.layout.size
         if derivatives and problem.dtype == torch.float64 and small <= cholesky.LARGEST:
             try:
-                self.solve = cholesky.small_solver()
+                self.solve = cholesky.SmallSolver()
             except BuildError as error:
                 raise Unfusable(str(error)) from error
 
