@@ -19,8 +19,8 @@ def system(x):
     return np.array([1 - x[0], 10 * (x[1] - x[0] ** 2)]), np.array([[-1, 0], [-20 * x[0], 10]])
 
 
-def run(start=START, **settings):
-    return least_squares(mgh.rosenbrock, start, solver=Solver(**settings), compile=False)
+def run(start=START, compile=False, **settings):
+    return least_squares(mgh.rosenbrock, start, solver=Solver(**settings), compile=compile)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_fletchers_table(size, iterations, calls):
 
 
 def test_newton_steps_on_the_exact_hessian():
-    result, kinds = run(newton=True), set()
+    result, kinds = run(compile=True, newton=True), set()
     assert result.params["x"].tolist() == approx([1, 1])
     for before, after in pairwise(result.history[:-2]):
         r, jacobian = system(before.params["x"].numpy())
