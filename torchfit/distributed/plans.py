@@ -1,5 +1,6 @@
 """The three ways in which ranks minimise one objective together."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -125,10 +126,20 @@ class Dealt(Replicated):
                 each_tensor(lambda a: a[..., part.owners], saved), self._meet
             )
         if len(part):
-            solution = minimize(Objective(Own(part.problem, self.share, None)), solver, self)
+            solution = self._own_fits(solver)
         while (self._watched or saved is not None) and self._meet(busy=False):
             pass
         return self._collect(solution)
+
+    def _own_fits(self, solver: Solver) -> Solution:
+        share = self.share
+        if self._watched or self.watching or share.evaluator is None or not share.fused:
+            return minimize(Objective(Own(share.part.problem, share, None)), solver, self)
+        # Only a bare fused evaluator gets the compiled loop, whose time is nearly all the model's.
+        begin = time.perf_counter()
+        solution = minimize(Objective(share.evaluator), solver, self)
+        share.seconds += time.perf_counter() - begin
+        return solution
 
     def _meet(self, busy: bool = True) -> Any:
         """Agree on stopping and on saving. Returns whether any rank is still busy."""
