@@ -199,6 +199,14 @@ def test_history_and_correlation():
         result.plot_correlation(names=["a", "c"])
 
 
+def test_a_history_from_a_good_start_has_labels_that_differ():
+    fit(model := line(), Data(X + 1, Y, 0.1))
+    model.a.data += 1e-6
+    fit(model, Data(X + 1, Y, 0.1)).plot_history(ax := pyplot.subplots()[1])
+    labels = [label.get_text() for label in ax.get_yticklabels(which="both")]
+    assert len(set(labels)) == len(labels) > 1
+
+
 def test_a_batch():
     shifts = noise(200, 1)
     shifts[3] = 1000

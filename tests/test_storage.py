@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import torchfit
 from torchfit import Data, Model, Param, Solver
@@ -268,6 +270,24 @@ def test_a_changed_byte_is_noticed_or_harmless(path, result):
         else:
             assert_same([loaded.params, loaded.covariance], [result.params, result.covariance])
     assert refused > 50
+
+
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@given(random=st.randoms(use_true_random=True), new=st.binary(max_size=8), cut=st.integers(0, 8))
+def test_load_gives_what_was_written_or_its_own_error(tmp_path_factory, random, new, cut):
+    source = random.choice(sorted(SAVED.glob("*/*")))
+    whole, path = source.read_bytes(), tmp_path_factory.getbasetemp() / "spliced"
+    # The directory at the archive's end is the part that no checksum covers.
+    place = random.randrange(random.choice([0, whole.index(b"PK\x01\x02")]), len(whole))
+    path.write_bytes(whole[:place] + new + whole[place + random.choice([cut, len(new)]) :])
+    try:
+        loaded = load(path)
+    except ValueError as error:
+        assert "spliced' " in str(error) and "damaged" in str(error)
+    else:
+        loaded.save(path)
+        load(source).save(twin := path.with_name("whole"))
+        assert path.read_bytes() == twin.read_bytes()
 
 
 def test_foreign(tmp_path):

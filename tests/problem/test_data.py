@@ -104,3 +104,9 @@ def test_a_rules_gradient_is_zero_at_unused_points(rule, unused):
 def test_bad_input(build, error, match):
     with pytest.raises(error, match=match):
         build()
+
+
+def test_integers_that_float32_would_round_are_pointed_out():
+    with pytest.warns(FitWarning, match=r"x\['t'\] holds large integers"):
+        Data({"t": [1_700_000_000, 1_700_000_001]}, [1, 2])
+    assert Data([1_700_000_001], [1]).x.item() == 1_700_000_001

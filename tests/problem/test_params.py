@@ -87,3 +87,14 @@ def test_any_name(name):
 def test_bad_input(build, match):
     with pytest.raises(TypeError, match=match):
         build()
+
+
+@pytest.mark.parametrize("name", ["value", "vary", "min", "max", "bounds", "expr"])
+def test_a_setting_of_another_library_is_not_ignored(name):
+    with pytest.raises(AttributeError, match=f"no setting '{name}'"):
+        setattr(Param(1.0), name, 0)
+
+
+def test_a_model_takes_an_array():
+    model = Model(lambda x, a: torch.exp(a * x), a=2.0)
+    np.testing.assert_allclose(model(np.arange(3)).detach(), np.exp([0, 2, 4]), rtol=1e-15)

@@ -40,13 +40,13 @@ class ReadyModel(nn.Module):
         raise NotImplementedError
 
     def forward(self, x: Any) -> Tensor:
-        x = x if isinstance(x, Tensor) or _holds_tensors(x) else to_x(x, torch.float64)
+        x = _as_x(x)
         y = self._tree()(x, self._values())
         return y.expand(x.shape) if y.ndim == 0 and isinstance(x, Tensor) and x.ndim else y
 
     def components(self, x: Any) -> dict[str, Tensor]:
         """The terms of a sum at the current parameters, named by their prefixes or their kinds."""
-        x = x if isinstance(x, Tensor) or _holds_tensors(x) else to_x(x, torch.float64)
+        x = _as_x(x)
         whole, values = self(x), self._values()
         parts: dict[str, Tensor] = {}
         for term in split(self._tree(), "+"):
@@ -283,9 +283,9 @@ def _flat(name: str) -> str:
     return name.replace(".", "_")
 
 
-def _holds_tensors(x: Any) -> bool:
+def _as_x(x: Any) -> Any:
     parts = x.values() if isinstance(x, dict) else x if isinstance(x, tuple) else [x]
-    return all(isinstance(part, Tensor) for part in parts)
+    return x if all(isinstance(part, Tensor) for part in parts) else to_x(x, torch.float64)
 
 
 def _checked_prefix(prefix: Any) -> str:

@@ -1,6 +1,5 @@
 """A model at some parameters beside its data, as arrays to draw."""
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +12,8 @@ from torchfit.evaluators.blocks import Block
 from torchfit.plotting.canvas import array, label
 from torchfit.problem.arrays import flatten
 from torchfit.problem.function import lock_of
+from torchfit.problem.naming import dataset_index
 from torchfit.problem.problem import Problem
-from torchfit.results.curves import predict
 
 
 @dataclass(frozen=True)
@@ -38,9 +37,7 @@ class Scene:
 
     def view(self, dataset: int) -> "View":
         problem = self.problem
-        if not -problem.datasets <= operator.index(dataset) < problem.datasets:
-            raise IndexError(f"there is no dataset {dataset}: there are {problem.datasets}")
-        dataset = member = operator.index(dataset) % problem.datasets
+        dataset = member = dataset_index(dataset, problem.datasets)
         for data in problem.data:
             count = len(data.y) if data._stacked else 1
             if member < count:
@@ -101,7 +98,7 @@ class View:
         return layout.unpack(self.scene.table[:, self.dataset], rest)
 
     def predict(self, x: Any) -> np.ndarray:
-        return array(predict(self.scene.problem.function, self.params, x))
+        return array(self.scene.problem.function.predict(self.params, x))
 
     def components(self, x: Any) -> dict[str, np.ndarray]:
         """The parts that the model names, if it has a method `components(x)`."""

@@ -10,13 +10,11 @@ from torchfit.plotting import canvas
 from torchfit.plotting.canvas import PLAIN, array, label
 from torchfit.problem.arrays import subscript
 from torchfit.results.profiles import Profile
-from torchfit.results.result import Result
+from torchfit.results.result import Names, Result
 
 _HISTORY = {"chi2": "chi2", "cos_phi": "cos phi", "damping": "lambda, if damped"}
 _MOST_WRITTEN = 10
 _MOST_PROFILES = 12
-
-Names = str | Sequence[str] | None
 
 
 def plot_history(result: Result, ax: Any) -> Any:
@@ -31,7 +29,9 @@ def plot_history(result: Result, ax: Any) -> Any:
         else:
             steps, values = np.array([(step.iteration, step[key]) for step in history]).T
         panel.plot(steps, values, ".-")
-        if (values > 0).any():
+        shown = values[values > 0]
+        # Within a narrow range, a log axis would round all its labels alike.
+        if len(shown) and (key != "chi2" or shown.max() > 2 * shown.min()):
             # An undamped step has no lambda to show.
             panel.set_yscale("log", nonpositive="mask")
         panel.set_ylabel(title)

@@ -1,6 +1,7 @@
 """Users' numbers, in whatever container, as tensors."""
 
 from collections.abc import Mapping
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,9 +59,27 @@ def to_x(x: Any, dtype: torch.dtype, what: str = "x") -> X:
     if isinstance(x, Mapping):
         parts = {key: to_tensor(value, f"{what}[{key!r}]") for key, value in x.items()}
         return {key: with_precision(part, dtype) for key, part in parts.items()}
-    if isinstance(x, tuple) and not all(isinstance(part, int | float) for part in x):
+    if isinstance(x, tuple) and not all(isinstance(part, Number) for part in x):
         return tuple(to_tensor(part, f"{what}[{i}]", dtype) for i, part in enumerate(x))
     return to_tensor(x, what, dtype)
+
+
+def x_like(x: Any, fitted: X, dtype: torch.dtype) -> X:
+    """New values of x, read as those of the fit were.
+
+    Alone, `(1, 2)` would be one array and `{"t": 3}` an index.
+    """
+    if isinstance(fitted, tuple) and isinstance(x, tuple | list):
+        if len(x) != len(fitted):
+            raise ValueError(f"x must have {len(fitted)} parts, as in the fit, not {len(x)}")
+        return tuple(to_tensor(part, f"x[{i}]", dtype) for i, part in enumerate(x))
+    if not isinstance(fitted, dict):
+        return to_x(x, dtype)
+    if not isinstance(x, Mapping):
+        raise TypeError(f"x must be a dict of {list(fitted)}, as in the fit")
+    real = {key for key, part in fitted.items() if part.is_floating_point()}
+    parts = {k: to_tensor(v, f"x[{k!r}]", dtype) if k in real else v for k, v in x.items()}
+    return to_x(parts, dtype)
 
 
 def with_precision(tensor: Tensor, dtype: torch.dtype, device: Any = None) -> Tensor:
@@ -93,6 +112,16 @@ def flatten(x: X) -> tuple[tuple[Tensor, ...], Form]:
     if isinstance(x, tuple):
         return x, Form(tuple, tuple(range(len(x))))
     return (() if x is None else (x,)), Form(Tensor)
+
+
+def check_finite(x: X) -> None:
+    leaves, form = flatten(x)
+    for i, leaf in enumerate(leaves):
+        if (bad := ~leaf.isfinite()).any():
+            index = first(bad)
+            raise ValueError(
+                f"{form.label(i)}{subscript(index)} is {leaf[index].item()}: it must be finite"
+            )
 
 
 def first(where: Tensor) -> tuple[int, ...]:

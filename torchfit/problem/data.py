@@ -11,6 +11,7 @@ from torchfit.notices import notify
 from torchfit.problem.arrays import X, first, flatten, subscript, to_tensor, to_x
 
 _RULES = ("sqrt", "relative", "inverse")
+_EXACT_IN_FLOAT32 = 2**24
 
 
 class Data:
@@ -67,6 +68,11 @@ class Data:
         self._screen(self.y, "y", omit)
         for i, leaf in enumerate(flatten(self.x)[0]):
             self._screen(leaf, form.label(i), omit)
+            if leaf.dtype == torch.int64 and (leaf.abs() > _EXACT_IN_FLOAT32).any():
+                notify(
+                    f"{self._label(form.label(i))} holds large integers, which torch rounds to "
+                    "float32 when it divides them or adds a float: give them as floats"
+                )
         self.sigma = None if sigma is None else self._read_sigma(sigma, dtype, omit)
         self.covariance = self._whitener = None
         if covariance is not None:

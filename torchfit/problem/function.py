@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfit.problem.arrays import Form
+from torchfit.problem.arrays import Form, flatten, to_x, with_precision
 from torchfit.problem.groups import Group
 from torchfit.problem.layout import Layout
 from torchfit.problem.params import Model
@@ -97,7 +97,7 @@ class Function:
             if output.numel() != 1 or output.ndim > max(1, len(group.shape)):
                 raise ShapeError(
                     f"dataset {int(group.datasets[0])}: the model returns shape "
-                    f"{tuple(output.shape)}, but y has shape {group.shape}"
+                    f"{tuple(output.shape)}, but y has shape {group.shape}{_advice(output, group)}"
                 )
             output = output.reshape(()).expand(group.shape)
         if group.complex:
@@ -109,6 +109,30 @@ class Function:
     def flat(self, free: Tensor, rest: Tensor, group: Group, x: Sequence[Tensor]) -> Tensor:
         """`(points,)` from one column of the layout's table."""
         return self.values(self.layout.unpack(free, rest), group, x).reshape(-1)
+
+    def predict(self, params: dict[str, Tensor], x: Any) -> Tensor:
+        """The model at a user's `x`, for one dataset's parameters."""
+        like = self.layout.start
+        leaves, form = flatten(to_x(x, like.dtype))
+        leaves = tuple(with_precision(leaf, like.dtype, like.device) for leaf in leaves)
+        values = self(params, form, leaves)
+        # A constant model broadcasts, as in the fit. One number from a row of features does not.
+        if values.ndim == 0 and leaves and leaves[0].ndim and self._ignores_x(params):
+            return values.expand(leaves[0].shape)
+        return values
+
+    def _ignores_x(self, params: dict[str, Tensor]) -> bool:
+        try:
+            self(params, Form(Tensor), ())
+        except Exception:
+            return False
+        return True
+
+
+def _advice(output: Tensor, group: Group) -> str:
+    if output.shape == group.shape[1:]:
+        return "; if y's rows are datasets, use Data.stack"
+    return ""
 
 
 def _to_numpy(tensor: Any) -> Any:

@@ -1,5 +1,6 @@
 """The solver's vector of unknowns, and the way back to the user's names."""
 
+import operator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,17 @@ from torchfit.problem.layout import Layout
 def printable(text: str) -> str:
     """A user's text on one line, with control characters spelled out."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def dataset_index(dataset: Any, count: int) -> int:
+    """A user's choice among `count` datasets, counted from 0."""
+    try:
+        index = operator.index(dataset)
+    except TypeError:
+        raise TypeError(f"dataset must be an integer index, not '{dataset}'") from None
+    if not -count <= index < count:
+        raise IndexError(f"there is no dataset {index}: the fit has {count}")
+    return index % count
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfit.problem.arrays import to_tensor
+from torchfit.problem.arrays import to_tensor, to_x
+
+# A tensor takes any attribute, so lmfit's spellings would pass without effect.
+_MISTAKEN = {
+    "value": "put a new Param in the model, or use param.data.fill_(value)",
+    "vary": "set fixed",
+    "min": "set lower",
+    "max": "set upper",
+    "bounds": "set lower and upper",
+    "expr": "compute it from the others in the model",
+}
 
 
 class Param(nn.Parameter):
@@ -69,6 +79,11 @@ class Param(nn.Parameter):
             linear=bool(linear),
         )
         return param
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _MISTAKEN:
+            raise AttributeError(f"a Param has no setting {name!r}: {_MISTAKEN[name]}")
+        super().__setattr__(name, value)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Param":
         if id(self) not in memo:
@@ -137,6 +152,8 @@ class Model(nn.Module):
         self._parameters.update({name: as_param(name, value) for name, value in params.items()})
 
     def forward(self, x: Any) -> Any:
+        if not isinstance(x, Tensor) and hasattr(x, "__array__"):
+            x = to_x(x, torch.float64)
         return self._function(x, **self._parameters)
 
     def __getitem__(self, name: str) -> Any:

@@ -1,6 +1,5 @@
 """The result of a fit."""
 
-import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,9 +10,11 @@ from torch import Tensor
 
 from torchfit.modes import own_modes
 from torchfit.notices import notify
+from torchfit.problem.arrays import check_finite, x_like
 from torchfit.problem.function import Function
-from torchfit.results import intervals
-from torchfit.results.curves import Curves, check_size, predict
+from torchfit.problem.naming import dataset_index
+from torchfit.results import export, html, intervals
+from torchfit.results.curves import Curves, check_size
 from torchfit.results.derived import Derived, model_derived
 from torchfit.results.files import FilePath
 from torchfit.results.record import Messages, Record
@@ -186,7 +187,7 @@ class Result:
             if value.requires_grad:
                 params[name] = value[dataset] if naming.batch else value
         params |= {name: params[name][dataset] for name in naming.local}
-        return predict(self._function, params, x)
+        return self._function.predict(params, self._x(x, dataset))
 
     def margin(self, level: float = 0.95) -> dict[str, Tensor]:
         """By name, half the width of the confidence interval."""
@@ -231,7 +232,10 @@ class Result:
         record, curves, dataset = self._record, self._live("band"), self._dataset(dataset)
         quantile = intervals.quantile(record, level)[dataset * record.naming.batch]
         with own_modes():
+            check_finite(x := self._x(x, dataset))
             values = self.predict(x, dataset)
+            if not values.numel():
+                return values, values
             variance = intervals.curve_variance(record, curves, x, values, dataset)
             if kind == "prediction":
                 noise = intervals.noise_variance(record, curves, values, dataset, sigma)
@@ -302,21 +306,15 @@ class Result:
 
     def to_pandas(self) -> Any:
         """A data frame with a row for each scalar or, in a batch, for each member."""
-        from torchfit.results.export import to_pandas
-
-        return to_pandas(self)
+        return export.to_pandas(self)
 
     def to_csv(self, path: FilePath) -> None:
         """Write the table of `to_pandas`."""
-        from torchfit.results.export import to_csv
-
-        to_csv(self, path)
+        export.to_csv(self, path)
 
     def write_parameters(self, path: FilePath) -> None:
         """Write a column file with a row for each dataset: every parameter's value and error."""
-        from torchfit.results.export import write_parameters
-
-        write_parameters(self, path)
+        export.write_parameters(self, path)
 
     def write_curves(
         self,
@@ -335,17 +333,13 @@ class Result:
             log: Space the points evenly in log x.
             separate: Write a file for each dataset, with its number before the suffix.
         """
-        from torchfit.results.export import write_curves
-
-        return write_curves(self, path, lower, upper, points, log, separate)
+        return export.write_curves(self, path, lower, upper, points, log, separate)
 
     def __repr__(self) -> str:
         return str(self._report())
 
     def _repr_html_(self) -> str:
-        from torchfit.results.html import to_html
-
-        return to_html(self._report())
+        return html.to_html(self._report())
 
     def _report(self) -> Report:
         return report(self._record, self._derived_if_any(), self.minima)
@@ -378,10 +372,15 @@ class Result:
         return self._curves
 
     def _dataset(self, dataset: int) -> int:
-        count = self._record.datasets
-        if not -count <= operator.index(dataset) < count:
-            raise IndexError(f"there is no dataset {dataset}: the fit has {count}")
-        return operator.index(dataset) % count
+        return dataset_index(dataset, self._record.datasets)
+
+    def _x(self, x: Any, dataset: int) -> Any:
+        if self._sign < 0:
+            raise ValueError("least_squares fits no curve: call your function at params['x']")
+        if self._curves is None:
+            return x
+        group, _ = self._curves.problem.locate(dataset)
+        return x_like(x, group.form.build(group.x), group.y.dtype)
 
     def _member(self, member: int) -> dict[str, Tensor]:
         record, column = self._record, slice(member, member + 1)
