@@ -7,6 +7,7 @@ from torch import nn
 
 import torchfit
 from torchfit import Data, Model, Param
+from torchfit.problem.problem import Problem
 
 X = np.linspace(-1, 2, 12)
 YS = np.random.default_rng(0).normal(size=(3, 12))
@@ -67,3 +68,11 @@ def test_bounds_by_dataset_and_equal_bounds():
 def test_bad_settings(param, error, match):
     with pytest.raises(error, match=match):
         torchfit.fit(Model(lambda x, a: a * x, a=param), DATA)
+
+
+def test_the_default_device_does_not_reach_data_on_the_cpu():
+    y = [torch.tensor([1.0, 3.0]), torch.tensor([2.0, 4.0])]
+    with torch.device("meta"):
+        model = Model(lambda x, c, m: c + m * x, c=Param(0.0, local=True), m=1.0)
+        problem = Problem(model, Data.stack([0, 1], y))
+    assert problem.layout.start[:, 0].tolist() == [1.0, 0.0]

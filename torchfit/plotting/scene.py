@@ -111,7 +111,7 @@ class View:
             parts = torch.func.functional_call(
                 _Components(module), {f"model.{name}": v for name, v in values.items()}, (x,)
             )
-        return {name: array(torch.as_tensor(part)) for name, part in parts.items()}
+        return {name: array(torch.as_tensor(part, device="cpu")) for name, part in parts.items()}
 
 
 class _Components(nn.Module):

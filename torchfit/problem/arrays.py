@@ -19,7 +19,8 @@ def to_tensor(value: Any, what: str, dtype: torch.dtype | None = None) -> Tensor
         return value.to(dtype.to_complex() if value.is_complex() else dtype, copy=True)
     if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
         try:
-            return to_tensor(torch.stack([torch.as_tensor(v) for v in value]), what, dtype)
+            rows = [torch.as_tensor(v, device=value[0].device) for v in value]
+            return to_tensor(torch.stack(rows), what, dtype)
         except RuntimeError as error:
             raise ValueError(f"{what} has rows of different shapes") from error
     array = _numbers(value, what)

@@ -91,7 +91,9 @@ class Layout:
             for (name, _, local, part), begin, end in zip(found, ends, ends[1:], strict=False)
         ]
         self._sizes = sizes
-        self._rows = None if (rows == np.arange(len(rows))).all() else torch.tensor(rows).to(device)
+        self._rows = (
+            None if (rows == np.arange(len(rows))).all() else torch.tensor(rows, device=device)
+        )
 
         value, lower, upper, fixed, mean, sd = table[:, order[: self.size]]
         self.free: np.ndarray = fixed == 0
