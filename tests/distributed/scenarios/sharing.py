@@ -138,6 +138,7 @@ def a_batch_is_dealt_out():
         found, expected = check(make, data, shard(data), fit_batch)
         assert found.status.tolist() == expected.status.tolist()
         close(found.residuals, expected.residuals, 1e-5)
+        assert check(make, data, shard(data), fit_batch, compile=True)[0].evaluator[:5] == "fused"
         parts = from_local(data if LAST else None, gather=False)
         check(make, data, parts, fit_batch, callback=lambda it: seen.append(it.members.tolist()))
     assert seen[:1] == [[0, 1, 2, 3, 4]] * LAST
