@@ -8,6 +8,7 @@ from scipy import stats
 
 import torchfit
 from torchfit import Data, Model
+from torchfit.models import prefixed
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.uniform(1, 2, (12, 2))
@@ -39,7 +40,9 @@ def test_numbers_and_tuples_of_them(line):
 
 
 def test_one_row_of_features():
-    check(fit(lambda x, w: (x * w).sum(-1), X), [1.0, 3.0], [1, 3])
+    model = Model(lambda x, w: (x * w).sum(-1), w=[1.0, 1.0])
+    for whole in (model, prefixed(model, "a_")):
+        check(torchfit.fit(whole, Data(X, Y, 0.1), compile=False), [1.0, 3.0], [1, 3])
 
 
 def test_one_point_of_a_tuple():

@@ -42,7 +42,9 @@ class ReadyModel(nn.Module):
     def forward(self, x: Any) -> Tensor:
         x = _as_x(x)
         y = self._tree()(x, self._values())
-        return y.expand(x.shape) if y.ndim == 0 and isinstance(x, Tensor) and x.ndim else y
+        # One number from a user's own part may be its value at one row of features.
+        constant = y.ndim == 0 and all(isinstance(leaf, Ready) for leaf in leaves(self._tree()))
+        return y.expand(x.shape) if constant and isinstance(x, Tensor) and x.ndim else y
 
     def components(self, x: Any) -> dict[str, Tensor]:
         """The terms of a sum at the current parameters, named by their prefixes or their kinds."""
