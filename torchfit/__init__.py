@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from torchfit.sampling import Posterior, anneal, sample  # noqa: F401
     from torchfit.storage import load  # noqa: F401
 
+__version__ = "0.1.0"
+
 # These are imported on first use, to keep `import torchfit` quick.
 _SUBMODULES = ("distributed", "lightning", "models", "optim", "special")
 _HOMES = {
