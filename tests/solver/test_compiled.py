@@ -7,6 +7,7 @@ import torch
 import torchfit
 from torchfit import Data, Model, Param, Solver, Status
 from torchfit.solver import minimize
+from torchfit.solver.compiled import running
 
 X = torch.linspace(0, 4, 30, dtype=torch.float64)
 
@@ -76,3 +77,17 @@ def test_members_of_unequal_lengths_and_bad_starts():
         for i in (0, 8, 39):
             alone = torchfit.fit(Model(decay, a=1.0, k=1.0, c=0.0), data[i], compile=False)
             assert result.params["k"][i] == pytest.approx(float(alone.params["k"]), rel=1e-8)
+
+
+def test_other_limits_reuse_the_loop(monkeypatch):
+    def run(**limits):
+        model, data = Model(decay, a=1.0, k=0.3, c=0.0), Data(X, curves(1)[0])
+        return torchfit.fit(model, data, solver=Solver(**limits), compile=True)
+
+    whole = run()
+    monkeypatch.setattr(running, "record", None)
+    monkeypatch.setattr(minimize, "iterate", None)
+    for limit in (1, 2):
+        with pytest.warns(match="max_iterations"):
+            assert run(max_iterations=limit).iterations == limit
+    assert run(tolerance=0.5).iterations < whole.iterations == run(max_iterations=2**32).iterations

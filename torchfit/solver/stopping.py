@@ -1,6 +1,7 @@
 """When a fit ends: at a stationary point, at a stop that the user set, or at a limit."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ from torchfit.solver.verdict import singular_root
 _MANY_POINTS = 100_000
 # A fit that crawls toward a singular root is looked for once in so many trial steps.
 CRAWL_CHECK = 16
+# The counts are int32, and torch would wrap a larger limit round.
+_MOST_COUNTED = 2**31 - 1
 
 Measure = tuple[Status, Tensor, float]
 
@@ -24,6 +27,18 @@ def tolerance_of(solver: Solver, points: int) -> float:
     if solver.tolerance is not None:
         return solver.tolerance
     return 1e-4 if points > _MANY_POINTS else 1e-10
+
+
+def limits_of(solver: Solver, tolerance: float) -> dict[str, Any]:
+    """The numbers that a fit ends at, by the names of the settings in use."""
+    limits = {"tolerance": tolerance}
+    for name in ("gtol", "cos_phi", "xtol", "xtol_shared", "ftol", "redchi"):
+        if (limit := getattr(solver, name)) is not None:
+            limits[name] = float(limit)
+    for name in ("max_iterations", "max_evaluations", "max_rises"):
+        if (limit := getattr(solver, name)) is not None:
+            limits[name] = min(int(limit), _MOST_COUNTED)
+    return limits
 
 
 def gradient_norm(objective: Objective, point: Point) -> Tensor:
@@ -39,8 +54,8 @@ def cos_phi(point: Point) -> Tensor:
 
 class Stops:
     def __init__(self, objective: Objective, solver: Solver, tolerance: float) -> None:
-        self.objective, self.solver = objective, solver
-        self._goal = tolerance**2 / objective.dof
+        self.objective = objective
+        self._aim(limits_of(solver, tolerance))
         self._trials = 0
         self._huge = torch.finfo(objective.dof.dtype).max ** 0.9
         problem = objective.problem
@@ -80,6 +95,9 @@ class Stops:
             ends.append((Status.CONVERGED, suspects & singular_root(self.objective, trial)))
         return self._limit(self._end(state, ends))
 
+    def _aim(self, limits: dict[str, Any]) -> None:
+        self._limits, self._goal = limits, limits["tolerance"] ** 2 / self.objective.dof
+
     def _crawling(self, accepted: Tensor) -> Tensor | None:
         self._trials += 1
         return accepted if self._trials % CRAWL_CHECK == 0 else None
@@ -88,24 +106,24 @@ class Stops:
         return point.gain <= torch.maximum(self._goal * point.cost, point.rounding)
 
     def _of_point(self, point: Point) -> Iterator[Measure]:
-        solver = self.solver
-        if solver.gtol is not None:
-            yield Status.GTOL, gradient_norm(self.objective, point), solver.gtol
-        if solver.cos_phi is not None:
-            yield Status.COS_PHI, cos_phi(point), solver.cos_phi
-        if solver.redchi is not None:
-            yield Status.REDCHI, point.cost / self.objective.dof, solver.redchi
+        limits = self._limits
+        if "gtol" in limits:
+            yield Status.GTOL, gradient_norm(self.objective, point), limits["gtol"]
+        if "cos_phi" in limits:
+            yield Status.COS_PHI, cos_phi(point), limits["cos_phi"]
+        if "redchi" in limits:
+            yield Status.REDCHI, point.cost / self.objective.dof, limits["redchi"]
 
     def _of_move(self, old: Point, new: Point) -> Iterator[Measure]:
-        solver, structure = self.solver, self.objective.structure
-        if solver.xtol is not None or solver.xtol_shared is not None:
+        limits, structure = self._limits, self.objective.structure
+        if "xtol" in limits or "xtol_shared" in limits:
             change = ((new.free - old.free) / new.free).abs().where(new.free != old.free, 0.0)
-            if solver.xtol is not None:
-                yield Status.XTOL, structure.largest(change), solver.xtol
-            if solver.xtol_shared is not None:
-                yield Status.XTOL_SHARED, change[: structure.shared].amax(0), solver.xtol_shared
-        if solver.ftol is not None:
-            yield Status.FTOL, ((old.cost - new.cost) / old.cost).abs(), solver.ftol
+            if "xtol" in limits:
+                yield Status.XTOL, structure.largest(change), limits["xtol"]
+            if "xtol_shared" in limits:
+                yield Status.XTOL_SHARED, change[: structure.shared].amax(0), limits["xtol_shared"]
+        if "ftol" in limits:
+            yield Status.FTOL, ((old.cost - new.cost) / old.cost).abs(), limits["ftol"]
 
     def _measure(self, state: State, measures: Iterator[Measure], where: Tensor | None) -> State:
         for status, figure, limit in measures:
@@ -117,13 +135,13 @@ class Stops:
         return state
 
     def _limit(self, state: State) -> State:
-        solver = self.solver
-        ends = [(Status.MAX_ITERATIONS, state.iterations >= solver.max_iterations)]
-        if solver.max_evaluations is not None:
-            cost = 1 if self.objective.linear is None else 2
-            ends.append((Status.MAX_EVALUATIONS, state.evaluations + cost > solver.max_evaluations))
-        if solver.max_rises is not None:
-            ends.append((Status.MAX_RISES, state.rises > solver.max_rises))
+        limits = self._limits
+        ends = [(Status.MAX_ITERATIONS, state.iterations >= limits["max_iterations"])]
+        if "max_evaluations" in limits:
+            needed = state.evaluations + (1 if self.objective.linear is None else 2)
+            ends.append((Status.MAX_EVALUATIONS, needed > limits["max_evaluations"]))
+        if "max_rises" in limits:
+            ends.append((Status.MAX_RISES, state.rises > limits["max_rises"]))
         return self._end(state, ends)
 
     @staticmethod

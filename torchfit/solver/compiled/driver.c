@@ -12,6 +12,7 @@ typedef struct {
     const Passes *passes[W];
     Int places[W], threads, strict, timed;
     M active, lost;
+    V limits[LIMITS];
     double seconds[2];
 } Lanes;
 
@@ -70,8 +71,8 @@ CALLED next_state(Lanes *lanes, const V *given, const V *state, const V *last, V
    `homes` is (2, fits), each fit's group and its place there, or null for the one group in order.
    `log`, if any, is (TRIALS + 1, LOGGED + 3, fits), and `rows` gets how far each fit filled it.
    Returns the number of fits still running, or its complement if a step was lost. */
-Int advance(Int fits, Int fresh, Int strict, Int threads, const Passes *passes, const Int *homes,
-            const double *givens, double *states, double *log, Int *rows) {
+Int advance(Int fits, Int fresh, Int strict, Int threads, const Passes *passes, const double *limits,
+            const Int *homes, const double *givens, double *states, double *log, Int *rows) {
     const int spread = threads > 1 && fits >= 4 * W * threads;
     Int running = 0, lost = 0;
 #pragma omp parallel for schedule(dynamic, 2) num_threads(threads) reduction(+ : running, lost) if (spread)
@@ -85,6 +86,7 @@ Int advance(Int fits, Int fresh, Int strict, Int threads, const Passes *passes, 
             lanes.active[i] = -1;
             if (log) rows[at + i] = 0;
         }
+        for (int k = 0; k < LIMITS; k++) lanes.limits[k] = all(limits[k]);
         for (int k = 0; k < GIVEN; k++) given[k] = load(givens + k * fits + at, count);
         for (int k = 0; k < STATE; k++) state[k] = fresh ? all(0) : load(states + k * fits + at, count);
         for (int trial = !fresh; trial <= TRIALS; trial++) {

@@ -21,7 +21,7 @@ from torchfit.solver.monitor import Monitor, figures_of, moves_of
 from torchfit.solver.objective import Objective
 from torchfit.solver.settings import Solver
 from torchfit.solver.state import State, Step, each_tensor
-from torchfit.solver.stopping import CRAWL_CHECK, Stops
+from torchfit.solver.stopping import CRAWL_CHECK, Stops, limits_of
 
 _SOME = -1
 
@@ -53,14 +53,19 @@ def leaves(bundle: Any) -> Iterator[Tensor]:
             yield from leaves(field)
 
 
-def record(objective: Objective, solver: Solver, tolerance: float) -> Recording:
+def record(objective: Objective, solver: Solver) -> Recording:
+    """The limits of the stops are not compiled in: C is given the values of `limits_of`."""
     stage = Stage()
+    number = torch.empty(1, dtype=torch.float64, device="cpu")
+    limits = {
+        name: stage.slot("lanes->limits", place, number)
+        for place, name in enumerate(limits_of(solver, 0.0))
+    }
     givens = givens_of(objective)
     objective = _stand_in(stage, objective, givens)
     monitor, last = _Log(), stage.slot("last", 0, torch.empty(1, dtype=torch.bool, device="cpu"))
     with stage:
-        method, stops = _Masks(objective, solver), _Stops(objective, solver, tolerance)
-        stops.last = last
+        method, stops = _Masks(objective, solver), _Stops(objective, solver, limits, last)
         state = method.begin(objective.projected(objective.start))
         monitor.report(objective, state, None)
         unusable = ~(state.point.noise < torch.inf)
@@ -77,6 +82,7 @@ def record(objective: Objective, solver: Solver, tolerance: float) -> Recording:
         "STATE": offsets[-1],
         "STATUS": offsets[status],
         "LOGGED": 1 + sum(tensor.numel() for tensor in monitor.row),
+        "LIMITS": len(limits),
         "TRIALS": CRAWL_CHECK,
     }
     head = "".join(f"#define {name} {size:d}\n" for name, size in sizes.items())
@@ -141,10 +147,15 @@ class _Masks(Method):
 
 
 class _Stops(Stops):
-    last: Tensor
+    def __init__(
+        self, objective: Objective, solver: Solver, limits: dict[str, Tensor], last: Tensor
+    ) -> None:
+        super().__init__(objective, solver, 0.0)
+        self._aim(limits)
+        self._last = last
 
     def _crawling(self, accepted: Tensor) -> Tensor:
-        return accepted & self.last
+        return accepted & self._last
 
 
 class _Log(Monitor):

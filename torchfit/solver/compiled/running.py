@@ -18,7 +18,7 @@ from torchfit.solver.objective import Objective
 from torchfit.solver.settings import Solver
 from torchfit.solver.state import State, each_tensor
 from torchfit.solver.status import RUNNING
-from torchfit.solver.stopping import CRAWL_CHECK
+from torchfit.solver.stopping import CRAWL_CHECK, limits_of
 from torchfit.solver.structure import Independent
 
 # With more unknowns the loop takes long to compile, and its own cost matters little.
@@ -51,17 +51,19 @@ def compiled_loop(
         return None
     kinds = (objective.bounded, objective.prior is None, objective.linear is None)
     shared = None if solver.xtol_shared is None else (objective.structure.shared, problem.batch)
-    key = (solver, tolerance, size, shared, kinds, compiler.environment())
+    limits = limits_of(solver, tolerance)
+    settings = [value for name, value in vars(solver).items() if name not in limits]
+    key = (*settings, tuple(limits), size, shared, kinds, compiler.environment())
     with suppress(compiler.BuildError):
         if (loop := _loops.get(key)) is None:
-            recording = record(objective, solver, tolerance)
+            recording = record(objective, solver)
             function = compiler.load(recording.source).advance
             function.restype = ctypes.c_int64
-            function.argtypes = [ctypes.c_int64] * 4 + [ctypes.c_void_p] * 6
+            function.argtypes = [ctypes.c_int64] * 4 + [ctypes.c_void_p] * 7
             loop = _loops[key] = (recording, function)
             if len(_loops) > _MOST_LOOPS:
                 _loops.popitem(last=False)
-        return CompiledLoop(loop[0], loop[1], evaluator, monitor)
+        return CompiledLoop(loop[0], loop[1], list(limits.values()), evaluator, monitor)
     return None
 
 
@@ -69,9 +71,15 @@ class CompiledLoop:
     """A step that needs mending, as when a derivative is not finite, is left to `loop.iterate`."""
 
     def __init__(
-        self, recording: Recording, function: Any, evaluator: Fused, monitor: Monitor
+        self,
+        recording: Recording,
+        function: Any,
+        limits: list[float],
+        evaluator: Fused,
+        monitor: Monitor,
     ) -> None:
         self._recording, self._function = recording, function
+        self._limits = (ctypes.c_double * len(limits))(*limits)
         self._evaluator, self._monitor = evaluator, monitor
         self._sizes = [tensor.numel() for tensor in leaves(recording.state)]
 
@@ -110,7 +118,8 @@ class CompiledLoop:
             log = table.new_empty(CRAWL_CHECK + 1, width, count)
             rows = table.new_empty(count, dtype=torch.int64)
         arrays = [None if a is None else a.data_ptr() for a in (homes, givens, table, log, rows)]
-        running = self._function(count, fresh, strict, torch.get_num_threads(), passes, *arrays)
+        threads = torch.get_num_threads()
+        running = self._function(count, fresh, strict, threads, passes, self._limits, *arrays)
         if log is not None and rows is not None:
             self._remember(objective, log, rows, fresh)
         return running
