@@ -45,6 +45,11 @@ def test_one_row_of_features():
         check(torchfit.fit(whole, Data(X, Y, 0.1), compile=False), [1.0, 3.0], [1, 3])
 
 
+@pytest.mark.parametrize("plane", [lambda x, w: w @ x, lambda x, w: (x * w[:, None]).sum(0)])
+def test_features_first_at_as_many_points_as_features(plane):
+    check(fit(plane, X.T), [[1.0, 3.0], [2.0, 5.0]], [[1, 2], [3, 5]])
+
+
 def test_one_point_of_a_tuple():
     def plane(x, w):
         assert isinstance(x, tuple)

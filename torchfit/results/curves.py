@@ -14,25 +14,13 @@ from torchfit.evaluators.base import Request
 from torchfit.evaluators.blocks import Block
 from torchfit.evaluators.eager import Eager
 from torchfit.evaluators.selection import Selection
-from torchfit.problem.arrays import flatten, to_x, with_precision
 from torchfit.problem.data import Data
-from torchfit.problem.function import Function
 from torchfit.problem.groups import make_groups
 from torchfit.problem.problem import Problem
 from torchfit.solver.objective import Objective
 from torchfit.solver.settings import Solver
 
 _MOST_BYTES = 2**32
-
-
-def predict(function: Function, params: dict[str, Tensor], x: Any) -> Tensor:
-    """The model at `x`, for one dataset's parameters."""
-    like = function.layout.start
-    leaves, form = flatten(to_x(x, like.dtype))
-    leaves = tuple(with_precision(leaf, like.dtype, like.device) for leaf in leaves)
-    values = function(params, form, leaves)
-    # A constant model broadcasts, as it does in the fit.
-    return values.expand(leaves[0].shape) if leaves and values.ndim == 0 else values
 
 
 def check_size(what: str, *shape: int) -> None:
@@ -123,7 +111,9 @@ class Curves:
         data = Data(x, torch.zeros_like(values), dtype=problem.dtype)
         (group,) = make_groups([data], problem.dtype, problem.device)
         group = replace(group, datasets=group.datasets + dataset)
-        if evaluator.method.slopes is autodiff.per_point and group.row_axes() is None:
+        # Rows were found to be independent only along the axes that the fit's own x has them on.
+        confirmed = {known.row_axes() for known in problem.groups} - {None}
+        if evaluator.method.slopes is autodiff.per_point and group.row_axes() not in confirmed:
             evaluator = Eager(problem, [group], replace(evaluator.method, slopes=autodiff.reverse))
             evaluator.repair()
         slopes = evaluator.slopes(Block(problem, group, True), self.table.T[dataset, None])[1][0]

@@ -82,7 +82,8 @@ def derived(record: Record, function: Callable[[dict[str, Tensor]], Any]) -> tup
         params = naming.values(vector[:, None], rest[:, None])
         value = function({name: p[0] for name, p in params.items()} if naming.batch else params)
         if not isinstance(value, Tensor) or not value.is_floating_point():
-            raise TypeError(f"the function must return a real tensor, not {value!r}")
+            kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
+            raise TypeError(f"the function must return a real tensor, not {kind}")
         return value.flatten(), value
 
     # vmap also turns any escape from autograd, such as float(p), into an error.
