@@ -89,7 +89,7 @@ class Posterior:
         try:
             import arviz
         except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+            raise ImportError("to_arviz needs ArviZ: pip install 'arviz<1'") from error
         if taken := {"chain", "draw"} & set(self._record.draws):
             raise ValueError(f"ArviZ keeps the name {taken.pop()!r} for an axis: rename it")
         return arviz.from_dict(

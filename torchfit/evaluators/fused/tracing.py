@@ -165,6 +165,10 @@ class Tracer(Watcher):
     def _in_place(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor:
         """`a += b` names a new value, provided that nothing else shares a's memory."""
         target, pure = args[0], name.removesuffix("_")
+        if name == "squeeze_":
+            raise Unfusable(
+                "squeeze_, as in vector @ matrix, is not compiled: use matrix.T @ vector"
+            )
         shared = id(target) in self._aliased or "out" in kwargs or not isinstance(target, Tensor)
         if not shared and id(target) not in self.traced:
             shared = target._is_view() or any(target is x for x in self._protected)
