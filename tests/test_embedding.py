@@ -1,13 +1,15 @@
 """A fit inside other PyTorch code: autograd's modes, threads, and the module's own state."""
 
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import get_context
 
 import pytest
 import torch
 from torch import nn
 
-from torchfit import Data, Model, Param, fit, fit_batch
+from torchfit import Data, Model, Param, fit, fit_batch, integrate
 
 X = torch.linspace(0.1, 3, 12, dtype=torch.float64)
 
@@ -109,3 +111,34 @@ def test_other_noise_is_refused(compile):
     model = Model(lambda x, a: a * x + 1e-6 * torch.randn(12), a=1)
     with pytest.raises(ValueError, match="not deterministic"):
         fit(model, Data(X, X), compile=compile)
+
+
+def accumulated(x, a, k):
+    return a * (1 - k * integrate(lambda u: torch.exp(-k * u), 0.0, x))
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_the_default_device_does_not_reach_a_fit_on_the_cpu(compile):
+    data = Data(X, decay(X, 3.0, 0.5))
+    with torch.device("meta"):
+        result = fit(Model(accumulated, a=2.0, k=1.0), data, compile=compile)
+    assert result.params["k"] == pytest.approx(0.5)
+
+
+def fit_many_points(k):
+    x = torch.linspace(0, 3, 100_000, dtype=torch.float64)
+    return float(fit(Model(decay, a=2.0, k=1.0), Data(x, decay(x, 3, k)), compile=True).params["k"])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_process_fits_after_its_parent():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        assert fit_many_points(0.5) == pytest.approx(0.5)
+        with get_context("fork").Pool(1) as pool:
+            assert pool.apply_async(fit_many_points, [0.7]).get(60) == pytest.approx(0.7)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(threads)

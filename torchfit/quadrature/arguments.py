@@ -18,7 +18,7 @@ def as_tensors(groups: list[list[Limit]]) -> list[list[Tensor]]:
     tensors = [limit for group in groups for limit in group if isinstance(limit, Tensor)]
     dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
     dtype = reduce(torch.promote_types, dtypes, torch.float32) if dtypes else torch.float64
-    device = next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), None)
+    device = max((tensor.device for tensor in tensors), key=lambda d: d.type != "cpu", default=None)
     return [[as_tensor(limit, dtype, device) for limit in group] for group in groups]
 
 

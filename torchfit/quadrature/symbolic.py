@@ -70,4 +70,4 @@ def as_formula(
 
 
 def _wide(limit: Any) -> Tensor:
-    return torch.as_tensor(limit, dtype=torch.float64)
+    return torch.as_tensor(limit, dtype=torch.float64, device=getattr(limit, "device", "cpu"))

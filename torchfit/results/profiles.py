@@ -86,7 +86,7 @@ def profile(record: Record, curves: Curves, name: str, level: float) -> Profile:
         except IndexError:
             raise ValueError(f"there is no {name}: {key!r} has shape {tuple(shape)}") from None
         positions = naming.positions.get(key, np.full(shape, naming.size)).ravel()
-        centres = best.reshape(fits, -1).T[torch.tensor(chosen.ravel())]
+        centres = best.reshape(fits, -1).T[torch.tensor(chosen.ravel(), device=best.device)]
         below, above, values, rises = [], [], [], []
         for centre, position in zip(centres, positions[chosen.ravel()].tolist(), strict=True):
             sides = [_Side(centre, torch.zeros_like(centre, dtype=torch.bool), [], [])] * 2

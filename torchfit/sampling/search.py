@@ -33,7 +33,7 @@ class Search:
         landscape = walk.landscape
         self.walk, self.done = walk, 0
         self.best, self.lowest = walk.state, landscape.chi2(walk.state)
-        count = torch.arange(len(self.lowest)).to(self.lowest)
+        count = torch.arange(len(self.lowest), device=self.lowest.device).to(self.lowest)
         # Steps of two unrelated irrationals fill the square of (temperature, stride) evenly.
         heat, stride = (count * 0.7548776662) % 1, (count * 0.5698402910 + 0.3) % 1
         self._hottest = torch.full_like(count, temperature or 0.0)
@@ -113,7 +113,7 @@ def _reach(landscape: Landscape, scale: float) -> Tensor:
     it takes for chi2 to rise by `scale`.
     """
     start, reach = landscape.start, landscape.reach
-    decades = 10.0 ** torch.arange(13).to(start)[:, None]
+    decades = 10.0 ** torch.arange(13, dtype=start.dtype, device=start.device)[:, None]
     base = landscape.cost(start)
     for row in range(landscape.rows):
         probes, distances = start.repeat(1, 2 * len(decades), 1), decades * reach[row]

@@ -38,14 +38,14 @@ def _on_rows(fused: Fused, index: int, member: int, one: Group, at: Tensor, name
         return False
     rows, width = one.shape[0], one.y.shape[1] // one.shape[0]
     # An odd stride, so that the rows do not all fall in one column of an image.
-    chosen = torch.arange(0, rows, rows // max(2, few // width) | 1)
-    points = (chosen[:, None] * width + torch.arange(width)).flatten()
+    chosen = torch.arange(0, rows, rows // max(2, few // width) | 1, device="cpu")
+    points = (chosen[:, None] * width + torch.arange(width, device="cpu")).flatten()
     found = fused.kernels[index].subset(member, points).run(name, Request(0, None, at))
     return _matches(fused, index, found.flatten()[-1:], one.rows(chosen), at)
 
 
 def _on_all(fused: Fused, index: int, member: int, one: Group, at: Tensor, name: str) -> bool:
-    places = None if len(fused.groups[index]) == 1 else torch.tensor([member])
+    places = None if len(fused.groups[index]) == 1 else torch.tensor([member], device="cpu")
     found = fused._evaluate(name, Request(index, places, at))
     return _matches(fused, index, found.flatten()[-1:], one, at)
 

@@ -135,7 +135,9 @@ class Fused(Evaluator):
     def _whitened(self, name: str, request: Request, careful: bool) -> Tensor:
         """Correlated data needs all the rows of a dataset at once."""
         kernel, group = self.kernels[request.group], self.groups[request.group]
-        places = torch.arange(len(group)) if request.places is None else request.places
+        places = (
+            torch.arange(len(group), device="cpu") if request.places is None else request.places
+        )
         width = max(1, _WHITENED_SIZE // (kernel.points * max(kernel.points, kernel.size + 2)))
         parts = []
         for columns in (slice(begin, begin + width) for begin in range(0, len(places), width)):

@@ -38,9 +38,10 @@ class Kernel:
     def __init__(self, program: Program, tape: Tape, problem: Problem, group: Group) -> None:
         self.program, self.members = program, len(group)
         self.size, self.dtype = problem.layout.size, problem.dtype
-        numbers = torch.tensor([*tape.numbers, problem.loss.scale], dtype=torch.float64)[
-            :, None, None
-        ]
+        numbers = torch.tensor(
+            [*tape.numbers, problem.loss.scale], dtype=torch.float64, device="cpu"
+        )
+        numbers = numbers[:, None, None]
         inputs = []
         for source, varies in program.sources:
             if varies is None or source.kind in ("number", "scale"):

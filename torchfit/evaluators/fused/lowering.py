@@ -49,16 +49,17 @@ def _pad(tensor: Tensor, dim: int, begin: int, total: int) -> Tensor:
     """One part of a join, at its place in the whole. What lies outside it is never chosen."""
     if tensor.shape[dim] == 1 or tensor.stride(dim) == 0:
         return tensor.narrow(dim, 0, 1).expand(*tensor.shape[:dim], total, *tensor.shape[dim + 1 :])
-    return tensor.index_select(dim, (torch.arange(total) - begin).clamp(0, tensor.shape[dim] - 1))
+    index = torch.arange(-begin, total - begin, device="cpu")
+    return tensor.index_select(dim, index.clamp(0, tensor.shape[dim] - 1))
 
 
 def _owners(lengths: list[int], dim: int, shape: tuple[int, ...]) -> Tensor:
-    owners = torch.repeat_interleave(torch.tensor(lengths))
+    owners = torch.repeat_interleave(torch.tensor(lengths, device="cpu"))
     return owners.reshape(-1, *[1] * (len(shape) - dim - 1)).expand(shape)
 
 
 def _numbered(rows: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
-    return torch.tensor(rows).reshape(shape)
+    return torch.tensor(rows, device="cpu").reshape(shape)
 
 
 def _compact(tensor: Tensor) -> Tensor:
