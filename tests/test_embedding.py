@@ -117,7 +117,6 @@ def accumulated(x, a, k):
     return a * (1 - k * integrate(lambda u: torch.exp(-k * u), 0.0, x))
 
 
-@pytest.mark.parametrize("compile", [False, True])
 def test_the_default_device_does_not_reach_a_fit_on_the_cpu(compile):
     data = Data(X, decay(X, 3.0, 0.5))
     with torch.device("meta"):

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchfit.evaluators.fused.evaluator import Fused
 from torchfit.evaluators.linearity import check_linear
 from torchfit.evaluators.selection import Selection
-from torchfit.native.forking import allow_forks
 from torchfit.notices import Notice, collect, notify
 from torchfit.problem.arrays import first, subscript
 from torchfit.problem.problem import Problem
@@ -41,7 +40,6 @@ def run(
     checkpoint: Any = None,
 ) -> tuple[Result, list[Notice]]:
     """Fit from the layout's start. The warnings are returned, and the module is not touched."""
-    allow_forks()
     selection = Selection(problem, compile, solver.jacobian, solver.second_derivative)
     with collect() as heard:
         if problem.layout.linear is not None:
